@@ -1,0 +1,1 @@
+"""Back ends: each lowers a graph to one kind of artifact."""

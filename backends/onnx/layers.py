@@ -1,0 +1,73 @@
+"""Layers in ONNX.
+
+Terms are laid out [rows, k, in], so that each broadcast runs along contiguous inputs. The base
+gets a product of its own, chained through Gemm's addend, which saves copying the features.
+"""
+
+import numpy as np
+from onnx import TensorProto
+
+from kanc.backends.onnx.writer import Operand, Writer
+from kanc.ir.arrays import Array, Shape, along
+from kanc.ir.expr import split_gain
+from kanc.ir.layers import Branch, Edges, Kan, Layer
+
+
+def lower_kan(writer: Writer, layer: Kan, inputs: list[str], shape: Shape) -> str:
+    window = layer.window
+    leading = window is None and len(shape) > 1
+    if leading:
+        flat = {x: writer.reshape(x, shape[-1:]) for x in dict.fromkeys(inputs)}
+        inputs = [flat[x] for x in inputs]
+    y: Operand = layer.bias
+    for branch in layer.branches():
+        row = shape if window else shape[-1:]
+        features = _features(writer, branch, inputs[branch.operand], row)
+        weight = layer.weight[:, :, branch.slots].swapaxes(1, 2)
+        weight = weight.reshape(layer.outputs, -1, *layer.kernel)
+        gain = split_gain(branch.expr)[1]
+        if window is None:
+            y = writer.op("Gemm", features, _weights(writer, layer, weight.T, 1, gain), y)
+            continue
+        part = writer.op(
+            "Conv",
+            features,
+            _weights(writer, layer, weight, 0, gain),
+            *([] if isinstance(y, str) else [y]),
+            strides=window.stride,
+            dilations=window.dilation,
+            pads=window.before + window.after,
+        )
+        y = writer.op("Add", part, y) if isinstance(y, str) else part
+    return writer.reshape(str(y), (*shape[:-1], layer.outputs)) if leading else str(y)
+
+
+def _features(writer: Writer, branch: Branch, x: str, shape: Shape) -> str:
+    """[rows, count * in, *space], without the expression's constant factor."""
+    expr, spatial = split_gain(branch.expr)[0], (1,) * (len(shape) - 1)
+    tables = {name: t.T.reshape(t.T.shape + spatial) for name, t in branch.tables.items()}
+    if branch.count == 1:
+        return writer.expr(expr, {"x": x, **tables})
+    values = writer.expr(expr, {"x": writer.op("Unsqueeze", x, np.array([1])), **tables})
+    if max(map(len, tables.values()), default=1) < branch.count:
+        values = writer.op("Expand", values, np.array([1, branch.count, *shape]))
+    return writer.reshape(values, (branch.count * shape[0], *shape[1:]))
+
+
+def _weights(writer: Writer, layer: Layer, weight: Array, out_axis: int, gain: float) -> Operand:
+    if layer.scale is None:
+        return weight * np.float32(gain)
+    # ONNX Runtime folds Cast and Mul into float weights as it loads. It would run
+    # DequantizeLinear on every call, or fuse it into a product that rounds the activations.
+    floats = writer.op("Cast", writer.codes(weight, layer.bits), to=TensorProto.FLOAT)
+    return writer.op("Mul", floats, along(layer.scale * gain, out_axis, weight.ndim))
+
+
+def lower_edges(writer: Writer, layer: Edges, x: str, shape: Shape) -> str:
+    expr, gain = split_gain(layer.expr)
+    values = writer.expr(
+        expr, {"x": writer.op("Unsqueeze", x, np.array([len(shape)])), **layer.tables}
+    )
+    weighted = writer.op("Mul", values, _weights(writer, layer, layer.weight[:, :, 0], 0, gain))
+    total = writer.op("ReduceSum", weighted, np.array([len(shape) + 1]), keepdims=0)
+    return writer.op("Add", total, layer.bias)

@@ -1,0 +1,81 @@
+"""The ops without edges, in ONNX."""
+
+import math
+
+import numpy as np
+
+from kanc.backends.onnx.writer import Writer
+from kanc.ir import ops
+from kanc.ir.arrays import Shape
+
+
+def lower_op(writer: Writer, op: ops.Op, inputs: list[str], shape: Shape) -> str:
+    x = inputs[0]
+    match op:
+        case ops.Pointwise():
+            return writer.expr(op.expr, {**dict(zip("xy", inputs, strict=False)), **op.tables})
+        case ops.Norm():
+            return _norm(writer, op, x, shape)
+        case ops.Pool():
+            return _pool(writer, op, x, shape)
+        case ops.Softmax():
+            return writer.op("LogSoftmax" if op.log else "Softmax", x, axis=op.axis + 1)
+        case ops.Reshape():
+            return writer.reshape(x, op.to)
+        case ops.Transpose():
+            return writer.op("Transpose", x, perm=[0, *(axis + 1 for axis in op.order)])
+        case ops.Take():
+            return _take(writer, op, x)
+        case ops.Concat():
+            return writer.op("Concat", *inputs, axis=op.axis + 1)
+        case ops.Pad():
+            return writer.op("Pad", x, np.array([0, *op.before, 0, *op.after]))
+    raise NotImplementedError(type(op).__name__)
+
+
+def _take(writer: Writer, op: ops.Take, x: str) -> str:
+    if (np.diff(op.index) == 1).all():
+        bounds = (op.index[0], op.index[-1] + 1, op.axis + 1)
+        return writer.op("Slice", x, *(np.array([bound], np.int64) for bound in bounds))
+    return writer.op("Gather", x, op.index.astype(np.int32), axis=op.axis + 1)
+
+
+def _pool(writer: Writer, op: ops.Pool, x: str, shape: Shape) -> str:
+    if not op.axes:
+        return x
+    if op.is_reduction(shape):
+        return writer.op(f"Reduce{op.kind.capitalize()}", x, np.array(op.axes) + 1)
+    kind = "MaxPool" if op.kind == "max" else "AveragePool"
+    return writer.op(kind, x, kernel_shape=op.kernel[1:], strides=op.stride[1:])
+
+
+def _norm(writer: Writer, op: ops.Norm, x: str, shape: Shape) -> str:
+    outer, inner = shape[: op.axis], shape[op.axis :]
+    if not op.is_regular:
+        normal = _uneven(writer, op, x, shape)
+    elif (
+        len(op.groups) == 1 and math.prod(op.gain.shape[: op.axis] + op.shift.shape[: op.axis]) == 1
+    ):
+        tables = (np.broadcast_to(t[(0,) * op.axis], inner) for t in (op.gain, op.shift))
+        return writer.op("LayerNormalization", x, *tables, axis=op.axis + 1, epsilon=op.eps)
+    else:
+        size = math.prod(inner) // len(op.groups)
+        runs = writer.reshape(x, (*outer, len(op.groups), size))
+        normal = writer.op("LayerNormalization", runs, np.ones(size), epsilon=op.eps)
+    return writer.op("Add", writer.op("Mul", writer.reshape(normal, shape), op.gain), op.shift)
+
+
+def _uneven(writer: Writer, op: ops.Norm, x: str, shape: Shape) -> str:
+    """Statistics over masked or unequal groups, as products with the averaging matrices."""
+    average, spread = op.averaging()
+    last = np.array([2])
+
+    def mean(values: str) -> str:
+        units = writer.op("ReduceMean", values, last, keepdims=0)
+        groups = writer.op("MatMul", units, average)
+        return writer.op("Unsqueeze", writer.op("MatMul", groups, spread), last)
+
+    x = writer.reshape(x, (shape[op.axis], math.prod(shape[op.axis + 1 :])))
+    centred = writer.op("Mul", writer.op("Sub", x, mean(x)), op.members[:, None].astype(float))
+    variance = writer.op("Add", mean(writer.op("Mul", centred, centred)), op.eps)
+    return writer.op("Div", centred, writer.op("Sqrt", variance))

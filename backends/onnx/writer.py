@@ -1,0 +1,86 @@
+"""Collects ONNX nodes and constants, and prints scalar expressions as nodes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import TensorProto, helper, numpy_helper
+
+from kanc.ir.arrays import Array, Shape
+from kanc.ir.errors import KancError
+from kanc.ir.expr import Expr, evaluate
+from kanc.ir.graph import INPUT
+from kanc.ir.packing import pack
+
+Operand = str | float | Array  # a value's name, or a constant
+
+_OPSET, _OPSET_FOR_INT4 = 18, 21
+_MAX_BYTES = 2_000_000_000  # protobuf's limit, less room for the nodes
+_SAME_NAME = (
+    *("abs", "neg", "sign", "relu", "sqrt", "exp", "log", "erf", "sigmoid", "less", "where"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "tanh", "atanh"),
+    *("add", "sub", "mul", "div", "min", "max"),
+)
+
+
+class Writer:
+    def __init__(self) -> None:
+        self.scope = ""
+        self.nodes: list[onnx.NodeProto] = []
+        self.constants: list[TensorProto] = []
+        self._known: dict[tuple[str, Shape, bytes], str] = {}
+        self._primitives: dict[str, Callable[..., Operand]] = {
+            **{name: partial(self.op, name.capitalize()) for name in _SAME_NAME},
+            "square": lambda x: self.op("Mul", x, x),
+            "cube": lambda x: self.op("Pow", x, 3.0),
+            "silu": lambda x: self.op("Mul", x, self.op("Sigmoid", x)),
+            "ramp": lambda x, slope, offset: self.op("HardSigmoid", x, alpha=slope, beta=offset),
+        }
+
+    def op(self, kind: str, *inputs: Operand, **attributes: Any) -> str:
+        names = [x if isinstance(x, str) else self.constant(np.asarray(x)) for x in inputs]
+        output = f"v{len(self.nodes)}"
+        name = f"{self.scope}:{len(self.nodes)}"
+        self.nodes.append(helper.make_node(kind, names, [output], name, **attributes))
+        return output
+
+    def expr(self, expr: Expr, variables: Mapping[str, Operand]) -> str:
+        return str(evaluate(expr, variables, self._primitives, float))
+
+    def reshape(self, x: str, shape: Sequence[int]) -> str:
+        return self.op("Reshape", x, np.array([-1, *shape]))
+
+    def constant(self, values: Array) -> str:
+        values = values.astype(np.float32) if values.dtype.kind == "f" else values
+        key = (values.dtype.name, values.shape, values.tobytes())
+        if key not in self._known:
+            self._known[key] = f"c{len(self.constants)}"
+            self.constants.append(numpy_helper.from_array(values, self._known[key]))
+        return self._known[key]
+
+    def codes(self, codes: Array, bits: int) -> str:
+        """Signed integers, stored as INT4 where they fit and as INT8 otherwise."""
+        if bits > 4:
+            return self.constant(codes)
+        name, data = f"c{len(self.constants)}", pack(codes, 4).tobytes()
+        self.constants.append(
+            helper.make_tensor(name, TensorProto.INT4, codes.shape, data, raw=True)
+        )
+        return name
+
+    def finish(self, input_shape: Shape, output: str, output_shape: Shape) -> onnx.ModelProto:
+        if sum(len(constant.raw_data) for constant in self.constants) > _MAX_BYTES:
+            raise KancError("the model is past ONNX's 2 GB limit. Compress it, or write a .pt2.")
+        if not self.nodes or self.nodes[-1].output[0] != output:
+            self.op("Identity", output)
+        self.nodes[-1].output[0] = "output"
+        ends = [
+            [helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", *shape])]
+            for name, shape in ((INPUT, input_shape), ("output", output_shape))
+        ]
+        graph = helper.make_graph(self.nodes, "kan", ends[0], ends[1], self.constants)
+        int4 = any(constant.data_type == TensorProto.INT4 for constant in self.constants)
+        opsets = [helper.make_opsetid("", _OPSET_FOR_INT4 if int4 else _OPSET)]
+        return helper.make_model_gen_version(graph, producer_name="kanc", opset_imports=opsets)

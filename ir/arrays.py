@@ -1,0 +1,73 @@
+"""Array types and the helpers that keep the IR immutable."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+Array = npt.NDArray[Any]
+Shape = tuple[int, ...]  # never includes the batch axis
+
+
+def frozen(array: Array) -> Array:
+    """A read-only array in the IR's types: floats are stored as float32."""
+    if not array.flags.writeable and array.flags.owndata and array.dtype != np.float64:
+        return array
+    with np.errstate(over="ignore"):  # the verifier reports what became infinite
+        copy = np.array(array, np.float32 if array.dtype.kind == "f" else None, order="C")
+    copy.flags.writeable = False
+    return copy
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """An immutable value that takes its own read-only copy of each array it is given."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray):
+                object.__setattr__(self, field.name, frozen(value))
+            elif isinstance(value, Mapping):
+                tables = {name: frozen(np.asarray(table)) for name, table in value.items()}
+                object.__setattr__(self, field.name, MappingProxyType(tables))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A mapping proxy can be neither copied nor sent to another process.
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        plain = {k: dict(v) if isinstance(v, Mapping) else v for k, v in state.items()}
+        return _rebuild, (type(self), plain)
+
+
+def _rebuild(kind: type[Record], state: dict[str, Any]) -> Record:
+    return kind(**state)
+
+
+def along(vector: Array, axis: int, rank: int) -> Array:
+    """`vector` shaped to broadcast along one axis of a tensor."""
+    return vector.reshape([-1 if a == axis else 1 for a in range(rank)])
+
+
+def other_axes(axis: int, rank: int) -> tuple[int, ...]:
+    return tuple(a for a in range(rank) if a != axis)
+
+
+def broadcasts(table: Shape, shape: Shape) -> bool:
+    """Whether `table` has the rank of `shape`, and its size or 1 on every axis."""
+    return len(table) == len(shape) and all(t in (1, s) for t, s in zip(table, shape, strict=True))
+
+
+def collapse(table: Array) -> Array:
+    """Shrink to size 1 each axis along which `table` is constant."""
+    for axis in range(table.ndim):
+        first = table.take([0], axis)
+        if (table == first).all():
+            table = first
+    return table
+
+
+def show(shape: Shape) -> str:
+    return "x".join(map(str, shape))

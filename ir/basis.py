@@ -1,0 +1,54 @@
+"""A basis: the terms that the edges of a layer combine."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kanc.ir.arrays import Array, Record, broadcasts, collapse
+from kanc.ir.errors import require
+from kanc.ir.expr import Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Basis(Record):
+    """Term j of input i is `expr` at `x`, with each other variable read from `tables[name][i, j]`.
+
+    A basis is plain data, so a saved graph needs none of the code that built it.
+    """
+
+    family: str
+    terms: int
+    expr: Expr
+    tables: Mapping[str, Array]  # each [in or 1, terms or 1]
+    grid: Array | None = None  # [in or 1, 2]: the range that the terms cover, where there is one
+
+    def verify(self, inputs: int) -> None:
+        require(self.terms >= 1, "a basis needs at least one term")
+        require("x" not in self.tables, "a table cannot be named x")
+        self.expr.verify({"x", *self.tables})
+        for name, table in self.tables.items():
+            require(broadcasts(table.shape, (inputs, self.terms)), f"table {name} is misshapen")
+        if self.grid is not None:
+            require(self.grid.shape in ((1, 2), (inputs, 2)), "the grid range is misshapen")
+
+    def for_inputs(self, kept: Array) -> Basis:
+        """This basis for the inputs that `kept` selects."""
+
+        def rows(table: Array) -> Array:
+            return table if len(table) == 1 else table[kept]
+
+        tables = {name: rows(table) for name, table in self.tables.items()}
+        return replace(self, tables=tables, grid=None if self.grid is None else rows(self.grid))
+
+    def gathered(self, kept_term_idx: Array | None) -> dict[str, Array]:
+        """The tables of the kept terms alone, each [in or 1, k or 1]."""
+        if kept_term_idx is None:
+            return dict(self.tables)
+        shape = (len(kept_term_idx), self.terms)
+        return {
+            name: collapse(np.take_along_axis(np.broadcast_to(table, shape), kept_term_idx, 1))
+            for name, table in self.tables.items()
+        }

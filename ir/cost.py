@@ -1,0 +1,40 @@
+"""What a graph costs, against the dense float32 model that it came from."""
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from kanc.ir.graph import Graph
+from kanc.ir.layers import FLOAT_BITS, Layer
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Base weights and coefficients count alike; biases, scales, norms and gates do not count."""
+
+    weights: int  # as stored, so masked ones too
+    weight_bytes: int
+    dense: int
+    active: float  # inside the mask, and weighted by any soft gates
+    active_bits: float
+
+    @property
+    def rho_struct(self) -> float:
+        return self.active / self.dense if self.dense else 1.0
+
+    @property
+    def rho_bit(self) -> float:
+        return self.active_bits / (self.dense * FLOAT_BITS) if self.dense else 1.0
+
+
+def layer_cost(layer: Layer) -> Tally:
+    origin = layer.dense
+    dense = len(origin.outputs) * len(origin.inputs) * origin.slots * layer.taps
+    active = float(layer.activity().sum(dtype=np.float64)) * layer.taps
+    stored = layer.weight.size
+    return Tally(stored, -(-stored * layer.bits // 8), dense, active, active * layer.bits)
+
+
+def total_cost(graph: Graph) -> Tally:
+    tallies = [astuple(layer_cost(layer)) for layer in graph.layers.values()]
+    return Tally(*map(sum, zip((0, 0, graph.sliced_away, 0, 0), *tallies, strict=True)))

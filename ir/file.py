@@ -1,0 +1,203 @@
+"""The `.kanc` file: safetensors, with the graph as JSON in its metadata. See docs/format.md."""
+
+import hashlib
+import json
+import math
+import typing
+from collections.abc import Mapping
+from dataclasses import fields
+from functools import cache
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from kanc.ir import ops
+from kanc.ir.arrays import Array, Record
+from kanc.ir.errors import GraphError, KancError, require
+from kanc.ir.expr import Expr, const, var
+from kanc.ir.graph import Graph, Node
+from kanc.ir.layers import Edges, Kan
+from kanc.ir.limits import MAX_ELEMENTS, MAX_NODES
+from kanc.ir.packing import pack, unpack
+from kanc.ir.verifier import verify
+
+FORMAT_VERSION = 1
+_KEY = "kanc"
+_MAX_EXPR_STEPS = 10_000
+_OPS: dict[str, type[ops.Op]] = {
+    kind.__name__.lower(): kind
+    for kind in (Kan, Edges, ops.Pointwise, ops.Norm, ops.Pool, ops.Softmax)
+    + (ops.Reshape, ops.Transpose, ops.Take, ops.Concat, ops.Pad)
+}
+
+
+def to_bytes(graph: Graph) -> bytes:
+    writer = _Writer()
+    nodes = [
+        [node.name, type(node.op).__name__.lower(), node.inputs, writer.encode(node.op)]
+        for node in verify(graph).nodes
+    ]
+    body = {field.name: getattr(graph, field.name) for field in fields(graph)} | {"nodes": nodes}
+    header = {"version": FORMAT_VERSION, "sha256": _digest(body, writer.tensors), "graph": body}
+    return safetensors.numpy.save(writer.tensors, {_KEY: _json(header)})
+
+
+def is_kanc(path: Path) -> bool:
+    try:
+        with safetensors.safe_open(path, "numpy") as file:
+            return _KEY in (file.metadata() or {})
+    except (safetensors.SafetensorError, OSError):
+        return False
+
+
+def read(path: Path) -> Graph:
+    try:
+        with safetensors.safe_open(path, "numpy") as file:
+            header = json.loads((file.metadata() or {})[_KEY])
+            version = header["version"]
+            if version != FORMAT_VERSION:
+                raise KancError(
+                    f"{path} has format version {version}, and this kanc reads version "
+                    f"{FORMAT_VERSION}. Upgrade kanc."
+                )
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        require(header["sha256"] == _digest(header["graph"], tensors), "its checksum is wrong")
+        return verify(_Reader(tensors).graph(header["graph"]))
+    except (
+        safetensors.SafetensorError,
+        GraphError,
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        RecursionError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise KancError(
+            f"{path} is a damaged or incomplete .kanc file ({error}). Copy or compile it again."
+        ) from None
+
+
+def _json(value: object) -> str:
+    return json.dumps(value, separators=(",", ":"), default=int)
+
+
+def _digest(body: object, tensors: Mapping[str, Array]) -> str:
+    digest = hashlib.sha256(_json(body).encode())
+    for name in sorted(tensors):
+        digest.update(_json([name, tensors[name].dtype.name, tensors[name].shape]).encode())
+        digest.update(tensors[name].tobytes())
+    return digest.hexdigest()
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.tensors: dict[str, Array] = {}
+
+    def encode(self, value: object) -> object:
+        if isinstance(value, Record):
+            state = ((field, getattr(value, field.name)) for field in fields(value))
+            return {f.name: self.encode(v) for f, v in state if not (v is None is f.default)}
+        if isinstance(value, Mapping):
+            return {name: self.encode(table) for name, table in value.items()}
+        if isinstance(value, Expr):
+            place = {step: index for index, step in enumerate(value.steps())}
+            return [
+                [step.op, *(place[arg] for arg in step.args)]
+                if step.args
+                else step.name or step.value
+                for step in place
+            ]
+        return self._array(value) if isinstance(value, np.ndarray) else value
+
+    def _array(self, array: Array) -> object:
+        name = str(len(self.tensors))
+        if array.dtype == np.float32:
+            self.tensors[name] = array
+            return name
+        kind = {"bool": "bool", "int8": "code"}.get(array.dtype.name, "index")
+        largest = max(int(array.max()), -int(array.min()))
+        bits = max(1, largest.bit_length() + (kind == "code"))
+        self.tensors[name] = pack(array.view(np.uint8) if kind == "bool" else array, bits)
+        return [name, kind, bits, array.shape]
+
+
+@cache
+def _hints(kind: type[Record]) -> dict[str, Any]:
+    return typing.get_type_hints(kind)
+
+
+class _Reader:
+    """Rebuilds records by their declared field types, so the file never chooses a class freely."""
+
+    def __init__(self, tensors: Mapping[str, Array]) -> None:
+        self.tensors = tensors
+        self.elements = 0
+
+    def graph(self, body: dict[str, Any]) -> Graph:
+        require(len(body["nodes"]) <= MAX_NODES, f"it has more than {MAX_NODES:,} nodes")
+        nodes = []
+        for name, kind, inputs, state in body["nodes"]:
+            require(kind in _OPS, f"it holds the op {kind!r}, which may need a newer kanc")
+            op = self.decode(_OPS[kind], state)
+            nodes.append(Node(self.decode(str, name), op, self.decode(tuple[str, ...], inputs)))
+        shape = self.decode(tuple[int, ...], body["input_shape"])
+        sliced_away = max(0, self.decode(int, body["sliced_away"]))
+        return Graph(shape, tuple(nodes), sliced_away, self.decode(str, body["recipe"]))
+
+    def decode(self, hint: Any, value: Any) -> Any:
+        origin, args = typing.get_origin(hint), typing.get_args(hint)
+        if origin in (UnionType, typing.Union) and args[1] is NoneType:
+            return None if value is None else self.decode(args[0], value)
+        if hint == Array:
+            return self._array(value)
+        if origin is tuple:
+            return tuple(self.decode(args[0], item) for item in self.decode(list, value))
+        if origin is Mapping:
+            return {name: self._array(item) for name, item in self.decode(dict, value).items()}
+        if hint is Expr:
+            return self._expr(self.decode(list, value))
+        if issubclass(hint, Record):
+            state, hints = self.decode(dict, value), _hints(hint)
+            require(set(state) <= set(hints), "it holds a field that may need a newer kanc")
+            return hint(**{name: self.decode(hints[name], item) for name, item in state.items()})
+        if hint is float and type(value) is int:
+            return float(value)
+        require(type(value) is hint, f"expected {hint.__name__}, found {type(value).__name__}")
+        return value
+
+    def _array(self, value: Any) -> Array:
+        if isinstance(value, str):
+            array = self.tensors[value]
+            require(array.dtype == np.float32, f"tensor {value} is not float32")
+            self._count(array.size)
+            return array
+        name, kind, bits, shape = value
+        shape, packed = self.decode(tuple[int, ...], shape), self.tensors[name]
+        count = math.prod(shape)
+        self._count(count)
+        require(1 <= bits <= {"bool": 1, "code": 8, "index": 32}[kind], "a bit width is wrong")
+        whole = packed.dtype == np.uint8 and packed.shape == (-(-count * bits // 8),)
+        require(whole, f"tensor {name} has the wrong size")
+        values = unpack(packed, bits, count, signed=kind != "index").reshape(shape)
+        return values.astype(bool) if kind == "bool" else values
+
+    def _count(self, elements: int) -> None:
+        self.elements += abs(elements)
+        require(self.elements <= MAX_ELEMENTS, f"it declares over {MAX_ELEMENTS:,} elements")
+
+    def _expr(self, program: list[Any]) -> Expr:
+        require(len(program) <= _MAX_EXPR_STEPS, "an expression is too long")
+        steps: list[Expr] = []
+        for step in program:
+            if isinstance(step, list):
+                op, *places = step
+                require(places and min(places) >= 0, "an expression has a bad operand")
+                steps.append(Expr(self.decode(str, op), tuple(steps[place] for place in places)))
+            else:
+                steps.append(var(step) if isinstance(step, str) else const(step))
+        return steps[-1]

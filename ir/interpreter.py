@@ -1,0 +1,168 @@
+"""The float64 reference interpreter. It defines what a graph means."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import singledispatch
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from kanc.ir import ops
+from kanc.ir.arrays import Array
+from kanc.ir.errors import KancError
+from kanc.ir.expr import Expr, evaluate
+from kanc.ir.graph import Graph, Node
+from kanc.ir.layers import Edges, Kan
+
+_CHUNK_ELEMENTS = 1 << 21
+
+
+def _sigmoid(x: Array) -> Array:
+    return np.asarray(1 / (1 + np.exp(-x)))
+
+
+PRIMITIVES: dict[str, Callable[..., Array]] = {
+    **{name: getattr(np, name) for name in ("abs", "sign", "square", "sqrt", "exp", "log")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh", "add", "less", "where")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "tanh")},
+    "neg": np.negative,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "min": np.minimum,
+    "max": np.maximum,
+    "relu": lambda x: np.maximum(x, 0),
+    "cube": lambda x: x * x * x,
+    "erf": np.vectorize(math.erf, otypes=[np.float64]),
+    "sigmoid": _sigmoid,
+    "silu": lambda x: x * _sigmoid(x),
+    "ramp": lambda x, slope, offset: np.clip(x * slope + offset, 0, 1),
+}
+
+
+def compute(expr: Expr, variables: Mapping[str, Array]) -> Array:
+    exact = {name: np.asarray(value, np.float64) for name, value in variables.items()}
+    with np.errstate(all="ignore"):  # infinities and NaN propagate, as in every back end
+        return evaluate(expr, exact, PRIMITIVES, np.asarray)
+
+
+def interpret(graph: Graph, x: Array) -> Array:
+    """The outputs for `x` [rows, *input_shape], in float64."""
+    if x.shape[1:] != graph.input_shape:
+        raise KancError(f"the model takes rows of shape {graph.input_shape}, not {x.shape[1:]}")
+    step = max(1, _CHUNK_ELEMENTS // widest_row(graph))
+    y = np.empty((len(x), *graph.output_shape))
+    for start in range(0, len(x), step):
+        y[start : start + step] = graph.fold(x[start : start + step].astype(np.float64), run_node)
+    return y
+
+
+def widest_row(graph: Graph) -> int:
+    """The most elements that one row occupies at any step, a layer's features included."""
+    sizes = [math.prod(shape) for shape in graph.shapes.values()]
+    for name, layer in graph.layers.items():
+        per_input = layer.outputs if isinstance(layer, Edges) else layer.slots
+        sizes.append(math.prod(graph.shapes[graph.by_name[name].inputs[0]]) * per_input)
+    return max(sizes)
+
+
+def run_node(node: Node, inputs: list[Array]) -> Array:
+    with np.errstate(all="ignore"):
+        return _run(node.op, *inputs)
+
+
+def features(layer: Kan, *inputs: Array) -> Array:
+    """[..., in, slots], for inputs with their units on the last axis."""
+    parts = []
+    for branch in layer.branches():
+        x = inputs[branch.operand][..., None]
+        values = compute(branch.expr, {"x": x, **branch.tables})
+        parts.append(np.broadcast_to(values, (*x.shape[:-1], branch.count)))
+    return np.concatenate(parts, -1)
+
+
+@singledispatch
+def _run(op: ops.Op, *inputs: Array) -> Array:
+    raise KancError(f"the interpreter has no rule for {type(op).__name__}")
+
+
+@_run.register
+def _kan(op: Kan, *inputs: Array) -> Array:
+    weight = op.values().astype(np.float64)
+    if op.window is None:
+        return np.asarray(np.tensordot(features(op, *inputs), weight, ([-2, -1], [1, 2])) + op.bias)
+    window = op.window
+    values = features(op, *(np.moveaxis(x, 1, -1) for x in inputs))  # [rows, *space, in, slots]
+    sizes = window.shape(values.shape[1:-2], op.kernel)
+    values = np.pad(
+        values, [(0, 0), *zip(window.before, window.after, strict=True), (0, 0), (0, 0)]
+    )
+    y = np.zeros((len(values), *sizes, op.outputs)) + op.bias
+    for tap in np.ndindex(op.kernel):
+        starts = np.multiply(tap, window.dilation)
+        spans = zip(starts, sizes, window.stride, strict=True)
+        seen = values[:, *(slice(at, at + (n - 1) * step + 1, step) for at, n, step in spans)]
+        y += np.tensordot(seen, weight[..., *tap], ([-2, -1], [1, 2]))
+    return np.moveaxis(y, -1, 1)
+
+
+@_run.register
+def _edges(op: Edges, x: Array) -> Array:
+    values = compute(op.expr, {"x": x[..., None, :], **op.tables})
+    return np.asarray((values * op.values()[:, :, 0]).sum(-1) + op.bias)
+
+
+@_run.register
+def _pointwise(op: ops.Pointwise, *inputs: Array) -> Array:
+    return compute(op.expr, {**dict(zip("xy", inputs, strict=False)), **op.tables})
+
+
+@_run.register
+def _norm(op: ops.Norm, x: Array) -> Array:
+    axis = op.axis + 1
+    axes = tuple(range(axis, x.ndim))
+    normal = np.zeros_like(x)
+    for group in np.unique(op.group_of[op.members]):
+        part = (slice(None),) * axis + (op.members & (op.group_of == group),)
+        centred = x[part] - x[part].mean(axes, keepdims=True)
+        normal[part] = centred / np.sqrt((centred**2).mean(axes, keepdims=True) + op.eps)
+    return np.asarray(normal * op.gain + op.shift)
+
+
+@_run.register
+def _pool(op: ops.Pool, x: Array) -> Array:
+    windows = sliding_window_view(x, (1, *op.kernel))[:, *(slice(None, None, s) for s in op.stride)]
+    reduce = np.max if op.kind == "max" else np.mean
+    return np.asarray(reduce(windows, axis=tuple(range(x.ndim, 2 * x.ndim))))
+
+
+@_run.register
+def _softmax(op: ops.Softmax, x: Array) -> Array:
+    shifted = x - x.max(op.axis + 1, keepdims=True)
+    logs = shifted - np.log(np.exp(shifted).sum(op.axis + 1, keepdims=True))
+    return np.asarray(logs if op.log else np.exp(logs))
+
+
+@_run.register
+def _reshape(op: ops.Reshape, x: Array) -> Array:
+    return x.reshape(len(x), *op.to)
+
+
+@_run.register
+def _transpose(op: ops.Transpose, x: Array) -> Array:
+    return x.transpose(0, *(axis + 1 for axis in op.order))
+
+
+@_run.register
+def _take(op: ops.Take, x: Array) -> Array:
+    return x.take(op.index, op.axis + 1)
+
+
+@_run.register
+def _concat(op: ops.Concat, *inputs: Array) -> Array:
+    return np.concatenate(inputs, op.axis + 1)
+
+
+@_run.register
+def _pad(op: ops.Pad, x: Array) -> Array:
+    return np.pad(x, [(0, 0), *zip(op.before, op.after, strict=True)])

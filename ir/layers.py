@@ -1,0 +1,301 @@
+"""The ops that hold edges, and so the weights that passes remove, refit and quantize."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from kanc.ir.arrays import Array, Record, Shape, along
+from kanc.ir.basis import Basis
+from kanc.ir.errors import require
+from kanc.ir.expr import Expr
+from kanc.ir.gates import RELAXATIONS, Gates
+from kanc.ir.ops import Op, only
+
+FLOAT_BITS = 32
+
+
+def largest_code(bits: int) -> int:
+    return (1 << (bits - 1)) - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Origin(Record):
+    """Where a compacted layer sits in the dense layer that it came from."""
+
+    outputs: Array  # bool [dense out]
+    inputs: Array  # bool [dense in]
+    slots: int
+
+
+@dataclass(frozen=True, eq=False)
+class Window(Record):
+    """How a kernel slides. The padding is zero *features*; a `Pad` node pads the input."""
+
+    stride: tuple[int, ...]
+    dilation: tuple[int, ...]
+    before: tuple[int, ...]
+    after: tuple[int, ...]
+
+    def shape(self, sizes: Shape, kernel: Shape) -> Shape:
+        parts = (sizes, kernel, self.stride, self.dilation, self.before, self.after)
+        require({len(part) for part in parts} in ({1}, {2}), "needs one or two spatial axes")
+        require(min(self.stride + self.dilation) >= 1, "stride and dilation must be positive")
+        require(min(self.before + self.after) >= 0, "the padding is negative")
+        return tuple(
+            (size + before + after - dilation * (taps - 1) - 1) // stride + 1
+            for size, taps, stride, dilation, before, after in zip(*parts, strict=True)
+        )
+
+    @property
+    def is_padded(self) -> bool:
+        return any(self.before + self.after)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Layer(Op):
+    """y[o] = bias[o] + the sum over inputs i and slots s of weight[o, i, s] * feature[i, s].
+
+    A slot is the base or one term. The base, where there is one, comes first.
+    """
+
+    weight: Array  # [out, in, slots, *kernel]: float32, or int8 codes to multiply by `scale`
+    bias: Array  # [out]
+    bits: int = FLOAT_BITS
+    scale: Array | None = None  # [out]
+    mask: Array | None = None  # bool [out, in, slots]: the support; weights outside it are zero
+    gates: Gates | None = None
+    origin: Origin | None = None
+
+    @property
+    def outputs(self) -> int:
+        return int(self.weight.shape[0])
+
+    @property
+    def inputs(self) -> int:
+        return int(self.weight.shape[1])
+
+    @property
+    def slots(self) -> int:
+        return int(self.weight.shape[2])
+
+    @property
+    def kernel(self) -> Shape:
+        return tuple(self.weight.shape[3:])
+
+    @property
+    def taps(self) -> int:
+        return math.prod(self.kernel)
+
+    @property
+    def first_term(self) -> int:
+        """The slot of the first term: 1 after a base, else 0."""
+        return 0
+
+    @property
+    def terms(self) -> int:
+        return self.slots - self.first_term
+
+    @property
+    def support(self) -> Array:
+        return np.ones(self.weight.shape[:3], bool) if self.mask is None else self.mask
+
+    @property
+    def dense(self) -> Origin:
+        whole = Origin(np.ones(self.outputs, bool), np.ones(self.inputs, bool), self.slots)
+        return self.origin or whole
+
+    def axis(self, rank: int) -> int:
+        """The axis of the units: first for a convolution, else last."""
+        return 0 if self.kernel else rank - 1
+
+    def values(self) -> Array:
+        """The weights as float32, whether or not they are stored as codes."""
+        if self.scale is None:
+            return self.weight
+        return np.asarray(self.weight * along(self.scale, 0, self.weight.ndim))
+
+    def over_kernel(self, per_slot: Array) -> Array:
+        """[out, in, slots], shaped to broadcast against the weights."""
+        return per_slot.reshape(per_slot.shape + (1,) * len(self.kernel))
+
+    def activity(self) -> Array:
+        """[out, in, slots]: how far each slot is switched on, by its mask and its gates."""
+        active = self.support.astype(np.float32)
+        if self.gates is not None:
+            active *= self.gates.value(self.gates.slot)
+            active[:, :, self.first_term :] *= self.gates.value(self.gates.branch)[..., None]
+        return active
+
+    def masked(self, keep: Array) -> Self:
+        """This layer with its support narrowed to `keep`, which broadcasts to [out, in, slots]."""
+        mask = self.support & keep
+        if mask.all():
+            return self
+        return replace(self, mask=mask, weight=self.weight * self.over_kernel(mask))
+
+    def with_values(self, weight: Array, bias: Array | None = None) -> Self:
+        """This layer with new float weights, masked, and rounded again if it is quantized."""
+        weight = weight * self.over_kernel(self.support)
+        bias = self.bias if bias is None else bias
+        plain = replace(self, weight=weight, bias=bias, bits=FLOAT_BITS, scale=None)
+        return plain if self.scale is None else plain.rounded(self.bits)
+
+    def rounded(self, bits: int, scale: Array | None = None) -> Self:
+        """Symmetric rounding to nearest. By default a channel's largest weight sets its scale."""
+        values, top = self.values(), largest_code(bits)
+        if scale is None:
+            scale = np.abs(values).reshape(self.outputs, -1).max(1) / np.float32(top)
+        scale = np.where(scale > 0, scale, 1).astype(np.float32)
+        codes = np.rint(values / along(scale, 0, values.ndim)).clip(-top, top).astype(np.int8)
+        return replace(self, weight=codes, bits=bits, scale=scale)
+
+    def term_index(self) -> Array:
+        """[in, terms]: which term of the dense layer each one is."""
+        return np.broadcast_to(np.arange(self.terms), (self.inputs, self.terms))
+
+    def _verify_weights(self) -> None:
+        require(self.weight.ndim >= 3 and self.weight.size, "weight must be [out, in, slots, ...]")
+        edges = self.weight.shape[:3]
+        require(self.bias.shape == edges[:1], "the bias is misshapen")
+        if self.scale is None:
+            require(self.bits == FLOAT_BITS, f"{self.bits}-bit weights need a scale")
+            require(self.weight.dtype == np.float32, "weights without a scale must be floats")
+        else:
+            require(2 <= self.bits <= 8 and self.weight.dtype == np.int8, "codes take 2 to 8 bits")
+            require(self.scale.shape == edges[:1], "the scale is misshapen")
+            largest = max(int(self.weight.max()), -int(self.weight.min()))
+            require(largest <= largest_code(self.bits), f"a code does not fit {self.bits} bits")
+        if self.mask is not None:
+            require(self.mask.shape == edges and self.mask.dtype == bool, "the mask is misshapen")
+            require(not self.weight[~self.mask].any(), "a weight outside the mask is not zero")
+        if self.gates is not None:
+            require(self.gates.relaxation in RELAXATIONS, "unknown gate relaxation")
+            shapes = (self.gates.slot.shape, self.gates.branch.shape)
+            require(shapes == (edges, edges[:2]), "the gates are misshapen")
+        if self.origin is not None:
+            flags = (self.origin.outputs, self.origin.inputs)
+            require(all(f.ndim == 1 and f.dtype == bool for f in flags), "the origin is misshapen")
+            fits = tuple(f.sum() for f in flags) == edges[:2] and self.origin.slots >= self.slots
+            require(fits, "the origin does not hold this layer")
+
+    def _dense_shape(self, shape: Shape) -> Shape:
+        require(not self.kernel, "a kernel needs a window")
+        require(shape[-1] == self.inputs, f"takes {self.inputs} features, but gets {shape[-1]}")
+        return (*shape[:-1], self.outputs)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Kan(Layer):
+    """A dense or convolutional layer whose edges share a basis.
+
+    The features of input i are `base(x_i)`, then the terms `kept_term_idx[i]` of `basis`. A second
+    input, if given, feeds the base in place of the first. With no basis and the identity for a
+    base, this is an ordinary linear layer or convolution.
+    """
+
+    base: Expr | None
+    basis: Basis | None
+    kept_term_idx: Array | None = None  # int [in, k]; None stands for every term in order
+    window: Window | None = None
+
+    @property
+    def first_term(self) -> int:
+        return int(self.base is not None)
+
+    def term_index(self) -> Array:
+        return super().term_index() if self.kept_term_idx is None else self.kept_term_idx
+
+    def branches(self) -> list[Branch]:
+        """The base and the terms, in slot order. Only kept terms appear."""
+        found = [] if self.base is None else [Branch(self.base, {}, slice(0, 1), -1)]
+        if self.basis is not None:
+            tables = self.basis.gathered(self.kept_term_idx)
+            found.append(Branch(self.basis.expr, tables, slice(self.first_term, self.slots), 0))
+        return found
+
+    def shape(self, *inputs: Shape) -> Shape:
+        self._verify_weights()
+        require(len(inputs) in (1, 2) and len(set(inputs)) == 1, "takes one input, or two alike")
+        both = self.base is not None and self.basis is not None
+        require(len(inputs) == 1 or both, "a second input needs both a base and a basis")
+        if self.base is not None:
+            self.base.verify({"x"})
+        self._verify_terms()
+        shape = inputs[0]
+        if self.window is None:
+            return self._dense_shape(shape)
+        require(shape[0] == self.inputs, f"takes {self.inputs} channels, but gets {shape[0]}")
+        return (self.outputs, *self.window.shape(shape[1:], self.kernel))
+
+    def _verify_terms(self) -> None:
+        index = self.kept_term_idx
+        if self.basis is None:
+            require(self.terms == 0 and index is None, "coefficients need a basis")
+            return
+        self.basis.verify(self.inputs)
+        if index is None:
+            require(self.terms == self.basis.terms, "needs one coefficient for each term")
+            return
+        shaped = index.shape == (self.inputs, self.terms) and index.dtype.kind == "i"
+        require(shaped and index.size, "kept_term_idx must be int [in, k]")
+        require(index.min() >= 0 and index.max() < self.basis.terms, "a kept term is out of range")
+        require((np.diff(index) > 0).all(), "kept terms must ascend")
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A run of slots that one expression computes."""
+
+    expr: Expr
+    tables: dict[str, Array]  # each [in or 1, count or 1]
+    slots: slice
+    operand: int  # which of the node's inputs it reads
+
+    @property
+    def count(self) -> int:
+        return int(self.slots.stop - self.slots.start)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Edges(Layer):
+    """A dense layer whose function differs in shape on each edge. It has one slot.
+
+    The feature of edge (o, i) is `expr` at x_i, with other variables from `tables[name][o, i]`.
+    """
+
+    family: str
+    expr: Expr
+    tables: Mapping[str, Array]  # each [out, in]
+
+    def shape(self, *inputs: Shape) -> Shape:
+        self._verify_weights()
+        require(self.slots == 1, "has one slot")
+        require(self.tables and "x" not in self.tables, "needs tables, and none named x")
+        self.expr.verify({"x", *self.tables})
+        edges = self.weight.shape[:2]
+        for name, table in self.tables.items():
+            require(table.shape == edges, f"table {name} is misshapen")
+        return self._dense_shape(only(inputs))
+
+
+def kan(
+    basis: Basis | None,
+    coef: Array | None,
+    base: Expr | None = None,
+    base_weight: Array | None = None,
+    bias: Array | None = None,
+    window: Window | None = None,
+) -> Kan:
+    """A layer from `coef` [out, in, terms, *kernel] and `base_weight` [out, in, *kernel]."""
+    parts = [] if base_weight is None else [base_weight[:, :, None]]
+    parts += [] if coef is None else [coef]
+    shapes = {part.shape[:2] + part.shape[3:] for part in parts}
+    require(len(shapes) == 1, "the base weights and the coefficients differ in shape")
+    weight = np.concatenate(parts, 2, dtype=np.float32)
+    bias = np.zeros(len(weight)) if bias is None else bias
+    return Kan(weight=weight, bias=bias, base=base, basis=basis, window=window)

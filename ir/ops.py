@@ -1,0 +1,207 @@
+"""The ops that hold no edges. Axes are counted without the batch axis."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kanc.ir.arrays import Array, Record, Shape, broadcasts
+from kanc.ir.errors import require
+from kanc.ir.expr import Expr, X, var
+
+
+@dataclass(frozen=True, eq=False)
+class Op(Record):
+    def shape(self, *inputs: Shape) -> Shape:
+        """The output's shape. Raises `GraphError` unless the op is legal on `inputs`."""
+        raise NotImplementedError
+
+
+def only(inputs: tuple[Shape, ...], axis: int = 0) -> Shape:
+    require(len(inputs) == 1, f"takes one input, not {len(inputs)}")
+    require(0 <= axis < len(inputs[0]), f"axis {axis} is outside the input {inputs[0]}")
+    return inputs[0]
+
+
+def resized(shape: Shape, axis: int, size: int) -> Shape:
+    return (*shape[:axis], size, *shape[axis + 1 :])
+
+
+@dataclass(frozen=True, eq=False)
+class Pointwise(Op):
+    """An expression of one input `x`, or of two `x` and `y`: activations, affines, add, multiply.
+
+    Inputs and tables have the output's rank, and broadcast to it.
+    """
+
+    label: str
+    expr: Expr
+    tables: Mapping[str, Array] = field(default_factory=dict)
+
+    def shape(self, *inputs: Shape) -> Shape:
+        require(len(inputs) in (1, 2), "takes one or two inputs")
+        require(not {"x", "y"} & set(self.tables), "a table cannot be named x or y")
+        self.expr.verify({*"xy"[: len(inputs)], *self.tables})
+        shape = tuple(map(max, zip(*inputs, strict=False)))
+        for operand in (*inputs, *(table.shape for table in self.tables.values())):
+            require(broadcasts(operand, shape), f"{operand} does not broadcast to {shape}")
+        return shape
+
+
+def affine(gain: Array, shift: Array, label: str = "affine") -> Pointwise:
+    return Pointwise(label, X * var("gain") + var("shift"), {"gain": gain, "shift": shift})
+
+
+@dataclass(frozen=True, eq=False)
+class Norm(Op):
+    """Layer, group and instance norm.
+
+    `axis` is cut into runs of the lengths in `groups`. Each run, with every later axis, is
+    brought to mean 0 and variance 1. Units outside `kept` are left out of the statistics and
+    normalize to 0, which is what lets them be sliced away exactly.
+    """
+
+    axis: int
+    groups: tuple[int, ...]
+    gain: Array  # the input's rank, and broadcasts to it
+    shift: Array  # likewise
+    eps: float = 1e-5
+    kept: Array | None = None  # bool [units]
+
+    def shape(self, *inputs: Shape) -> Shape:
+        shape = only(inputs, self.axis)
+        units = shape[self.axis]
+        require(sum(self.groups) == units, f"normalizes {sum(self.groups)} units, not {units}")
+        require(min(self.groups) >= 1, "has an empty group")
+        require(0 <= self.eps < math.inf, "eps must be finite and not negative")
+        for table in (self.gain, self.shift):
+            require(broadcasts(table.shape, shape), f"{table.shape} does not broadcast to {shape}")
+        if self.kept is not None:
+            require(self.kept.shape == (units,) and self.kept.dtype == bool, "kept is misshapen")
+        return shape
+
+    @property
+    def members(self) -> Array:
+        """bool [units]: the units that count towards the statistics."""
+        return np.ones(sum(self.groups), bool) if self.kept is None else self.kept
+
+    @property
+    def group_of(self) -> Array:
+        return np.repeat(np.arange(len(self.groups)), self.groups)
+
+    @property
+    def is_regular(self) -> bool:
+        return self.kept is None and len(set(self.groups)) == 1
+
+    def averaging(self) -> tuple[Array, Array]:
+        """Matrices that average units into groups [units, groups], and spread them back."""
+        spread = self.group_of == np.arange(len(self.groups))[:, None]
+        counted = spread & self.members
+        return (counted / counted.sum(1, keepdims=True).clip(min=1)).T, spread.astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class Pool(Op):
+    """The mean or maximum of unpadded windows. `kernel` and `stride` cover every axis."""
+
+    kind: str
+    kernel: tuple[int, ...]
+    stride: tuple[int, ...]
+
+    def shape(self, *inputs: Shape) -> Shape:
+        shape = only(inputs)
+        require(self.kind in ("mean", "max"), f"unknown pooling {self.kind}")
+        require(len(self.kernel) == len(self.stride) == len(shape), "the window has another rank")
+        require(min(self.kernel + self.stride) >= 1, "the window must be positive")
+        if not self.is_reduction(shape):
+            spatial = len(shape) in (2, 3) and self.kernel[0] == self.stride[0] == 1
+            require(spatial, "a sliding window needs channels, then one or two spatial axes")
+        sizes = zip(shape, self.kernel, self.stride, strict=True)
+        return tuple((size - kernel) // stride + 1 for size, kernel, stride in sizes)
+
+    def is_reduction(self, shape: Shape) -> bool:
+        """Whether each axis is either left alone or pooled whole."""
+        sizes = zip(shape, self.kernel, self.stride, strict=True)
+        return all(kernel == size or kernel == stride == 1 for size, kernel, stride in sizes)
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        windows = zip(self.kernel, self.stride, strict=True)
+        return tuple(axis for axis, window in enumerate(windows) if window != (1, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Softmax(Op):
+    axis: int
+    log: bool = False
+
+    def shape(self, *inputs: Shape) -> Shape:
+        return only(inputs, self.axis)
+
+
+@dataclass(frozen=True, eq=False)
+class Reshape(Op):
+    to: tuple[int, ...]
+
+    def shape(self, *inputs: Shape) -> Shape:
+        shape = only(inputs)
+        require(math.prod(shape) == math.prod(self.to), f"cannot reshape {shape} to {self.to}")
+        return self.to
+
+
+@dataclass(frozen=True, eq=False)
+class Transpose(Op):
+    order: tuple[int, ...]
+
+    def shape(self, *inputs: Shape) -> Shape:
+        shape = only(inputs)
+        require(sorted(self.order) == list(range(len(shape))), "the order is no permutation")
+        return tuple(shape[axis] for axis in self.order)
+
+
+@dataclass(frozen=True, eq=False)
+class Take(Op):
+    """The entries `index` of one axis: a slice, a selection or a repetition."""
+
+    axis: int
+    index: Array  # int [taken]
+
+    def shape(self, *inputs: Shape) -> Shape:
+        shape = only(inputs, self.axis)
+        index = self.index
+        require(index.ndim == 1 and index.size and index.dtype.kind == "i", "needs a list of ints")
+        require(index.min() >= 0 and index.max() < shape[self.axis], "an index is out of range")
+        return resized(shape, self.axis, len(index))
+
+
+@dataclass(frozen=True, eq=False)
+class Concat(Op):
+    axis: int
+
+    def shape(self, *inputs: Shape) -> Shape:
+        first = only(inputs[:1], self.axis)
+        rest = {(len(shape), resized(shape, self.axis, 0)) for shape in inputs}
+        require(len(rest) == 1, f"cannot join {inputs} along axis {self.axis}")
+        return resized(first, self.axis, sum(shape[self.axis] for shape in inputs))
+
+
+@dataclass(frozen=True, eq=False)
+class Pad(Op):
+    """Zeros before and after each axis."""
+
+    before: tuple[int, ...]
+    after: tuple[int, ...]
+
+    def shape(self, *inputs: Shape) -> Shape:
+        shape = only(inputs)
+        require(len(self.before) == len(self.after) == len(shape), "the padding has another rank")
+        require(min(self.before + self.after) >= 0, "the padding is negative")
+        return tuple(map(sum, zip(shape, self.before, self.after, strict=True)))
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        sides = zip(self.before, self.after, strict=True)
+        return tuple(axis for axis, side in enumerate(sides) if side != (0, 0))

@@ -1,0 +1,88 @@
+"""The IR as text: one line for each node, and indented lines for a layer's state."""
+
+from dataclasses import fields
+
+import numpy as np
+
+from kanc.ir.arrays import Array, show
+from kanc.ir.graph import INPUT, Graph
+from kanc.ir.layers import Edges, Kan, Layer
+from kanc.ir.ops import Norm, Op, Pointwise
+
+
+def format_graph(graph: Graph) -> str:
+    lines = [f"%{INPUT}: {show(graph.input_shape)}"]
+    for node in graph.nodes:
+        operands = ", ".join(f"%{name}" for name in node.inputs)
+        head = f"%{node.name}: {show(graph.shapes[node.name])} = {mnemonic(node.op)}({operands})"
+        lines.append(f"{head} {_attributes(node.op)}".rstrip())
+        if isinstance(node.op, Layer):
+            lines += [f"    {line}" for line in _state(node.op)]
+    return "\n".join(lines)
+
+
+def mnemonic(op: Op) -> str:
+    if isinstance(op, Kan) and op.basis is None and op.base is not None and op.base.op == "var":
+        return "conv" if op.window else "linear"
+    return op.label if isinstance(op, Pointwise) else type(op).__name__.lower()
+
+
+def family(layer: Layer) -> str:
+    if isinstance(layer, Edges):
+        return layer.family
+    if isinstance(layer, Kan) and layer.basis is not None:
+        return layer.basis.family + (" conv" if layer.window else "")
+    return "base only" if mnemonic(layer) == "kan" else mnemonic(layer)
+
+
+def number_type(layer: Layer) -> str:
+    return "float32" if layer.scale is None else f"int{layer.bits}"
+
+
+def _attributes(op: Op) -> str:
+    if isinstance(op, Layer):
+        return f"weight={number_type(op)}[{show(op.weight.shape)}]"
+    if isinstance(op, Pointwise):
+        return repr(op.expr)
+    if isinstance(op, Norm):
+        kept = "" if op.kept is None else f" kept={_count(op.kept)}"
+        return f"axis={op.axis} groups={len(op.groups)} eps={op.eps:g}{kept}"
+    values = {field.name: getattr(op, field.name) for field in fields(op)}
+    return " ".join(
+        f"{k}={_brief(v) if isinstance(v, np.ndarray) else v}" for k, v in values.items()
+    )
+
+
+def _state(layer: Layer) -> list[str]:
+    lines = []
+    if isinstance(layer, Edges):
+        lines.append(f"edge {layer.family}: {layer.expr}")
+    if isinstance(layer, Kan):
+        if layer.base is not None:
+            lines.append(f"base: {layer.base}")
+        if layer.basis is not None:
+            lines.append(f"basis {layer.basis.family}[{layer.basis.terms}]: {layer.basis.expr}")
+        if layer.kept_term_idx is not None:
+            lines.append(f"kept_term_idx: {_brief(layer.kept_term_idx)}")
+        if (w := layer.window) is not None:
+            lines.append(
+                f"window: stride={w.stride} dilation={w.dilation} pad={w.before}+{w.after}"
+            )
+    if layer.scale is not None:
+        lines.append(f"scale: {layer.scale.min():.3g} to {layer.scale.max():.3g}")
+    if layer.mask is not None:
+        lines.append(f"mask: {_count(layer.mask)}")
+    if layer.gates is not None:
+        lines.append(f"gates {layer.gates.relaxation}: mean {layer.activity().mean():.3f}")
+    if (o := layer.origin) is not None:
+        lines.append(f"origin: out={_count(o.outputs)} in={_count(o.inputs)} slots={o.slots}")
+    return lines
+
+
+def _count(flags: Array) -> str:
+    return f"{flags.sum()}/{flags.size}"
+
+
+def _brief(index: Array) -> str:
+    shown = 3 if index.ndim > 1 else 12
+    return str(index[:shown].tolist())[:-1] + (", ...]" if len(index) > shown else "]")

@@ -1,0 +1,233 @@
+"""Remove the units that nothing reads. This changes no output.
+
+Liveness flows backwards from the output as one flag for each entry of each axis. Every op is
+narrowed to what its readers want, and says what it needs in turn. Where a value still holds more
+than one of its readers needs, a `Take` goes between them.
+"""
+
+from dataclasses import dataclass, replace
+from functools import reduce, singledispatch
+
+import numpy as np
+
+from kanc.ir import ops
+from kanc.ir.arrays import Array, Shape, along, other_axes
+from kanc.ir.cost import layer_cost
+from kanc.ir.graph import INPUT, Builder, Graph
+from kanc.ir.layers import Edges, Kan, Layer, Origin
+
+Live = tuple[Array, ...]  # bool [size], for each axis
+
+
+@dataclass(frozen=True)
+class _Plan:
+    op: ops.Op
+    gives: Live  # at least what was wanted
+    needs: list[Live | None]  # None for an input that is no longer read
+
+
+def _plan(graph: Graph) -> dict[str, _Plan]:
+    wanted = {graph.output: _whole(graph.output_shape)}
+    plans: dict[str, _Plan] = {}
+    for node in reversed(graph.nodes):
+        if node.name not in wanted:
+            continue
+        plan = _narrow(node.op, wanted[node.name], [graph.shapes[name] for name in node.inputs])
+        plans[node.name] = plan
+        for name, need in zip(node.inputs, plan.needs, strict=True):
+            if need is not None:
+                wanted[name] = tuple(map(np.logical_or, need, wanted.get(name, need)))
+    return plans
+
+
+def liveness(graph: Graph) -> dict[str, Live]:
+    """The entries of each node's value that `slice_graph` keeps."""
+    return {name: plan.gives for name, plan in _plan(graph).items()}
+
+
+def slice_graph(graph: Graph) -> Graph:
+    plans = _plan(graph)
+    builder = Builder(graph.input_shape)
+    gives = {INPUT: _whole(graph.input_shape)} | {name: p.gives for name, p in plans.items()}
+    renamed = {INPUT: INPUT}
+    for node in graph.nodes:
+        if node.name not in plans:
+            continue
+        plan = plans[node.name]
+        inputs = [
+            _select(builder, renamed[name], gives[name], need)
+            for name, need in zip(node.inputs, plan.needs, strict=True)
+            if need is not None
+        ]
+        op, inputs = _merge_takes(builder, plan.op, inputs)
+        idle = _is_identity(op, [builder.shapes[name] for name in inputs])
+        if idle and inputs != [INPUT]:
+            renamed[node.name] = inputs[0]
+        else:
+            renamed[node.name] = builder.add(node.name, op, *inputs)
+    gone = sum(layer_cost(op).dense for name, op in graph.layers.items() if name not in plans)
+    return replace(builder.finish(renamed[graph.output]), sliced_away=graph.sliced_away + gone)
+
+
+def _select(builder: Builder, name: str, gives: Live, needs: Live) -> str:
+    for axis, (given, needed) in enumerate(zip(gives, needs, strict=True)):
+        if not needed[given].all():
+            take, inputs = _merge_takes(
+                builder, ops.Take(axis, np.flatnonzero(needed[given])), [name]
+            )
+            name = builder.add(f"{name}/kept", take, *inputs)
+    return name
+
+
+def _merge_takes(builder: Builder, op: ops.Op, inputs: list[str]) -> tuple[ops.Op, list[str]]:
+    if isinstance(op, ops.Take):
+        for node in builder.nodes:
+            if node.name == inputs[0] and isinstance(node.op, ops.Take) and node.op.axis == op.axis:
+                return ops.Take(op.axis, node.op.index[op.index]), list(node.inputs)
+    return op, inputs
+
+
+def _is_identity(op: ops.Op, inputs: list[Shape]) -> bool:
+    if isinstance(op, ops.Take):
+        return np.array_equal(op.index, np.arange(inputs[0][op.axis]))
+    return isinstance(op, ops.Concat) and len(inputs) == 1
+
+
+def _whole(shape: Shape) -> Live:
+    return tuple(np.ones(size, bool) for size in shape)
+
+
+def _with(live: Live, axis: int, flags: Array) -> Live:
+    return (*live[:axis], flags, *live[axis + 1 :])
+
+
+def _whole_on(live: Live, axes: range | tuple[int, ...], shape: Shape) -> Live:
+    return tuple(np.ones(shape[a], bool) if a in axes else flags for a, flags in enumerate(live))
+
+
+def _unbroadcast(live: Live, shape: Shape) -> Live:
+    return _whole_on(live, tuple(a for a, size in enumerate(shape) if size == 1), shape)
+
+
+def live_entries(table: Array, live: Live) -> tuple[Array, ...]:
+    """The index of the live entries of a table that broadcasts to a value."""
+    return np.ix_(*_unbroadcast(live, table.shape))
+
+
+def _cut(table: Array, live: Live) -> Array:
+    return table[live_entries(table, live)]
+
+
+def _within(dense: Array, kept: Array) -> Array:
+    """Flags over the dense units, given flags `kept` over the present ones."""
+    flags = dense.copy()
+    flags[dense] = kept
+    return flags
+
+
+@singledispatch
+def _narrow(op: ops.Op, live: Live, shapes: list[Shape]) -> _Plan:
+    return _Plan(op, _whole(op.shape(*shapes)), [_whole(shape) for shape in shapes])
+
+
+@_narrow.register
+def _layer(op: Layer, live: Live, shapes: list[Shape]) -> _Plan:
+    axis = op.axis(len(live))
+    rows = live[axis]
+    columns = op.support[rows].any((0, 2))
+    columns[0] |= not columns.any()  # a value is never empty
+    gives = _with(_whole(tuple(map(len, live))), axis, rows)
+    needs: list[Live | None] = [_with(_whole(shape), axis, columns) for shape in shapes]
+    if rows.all() and columns.all():
+        return _Plan(op, gives, needs)
+    edges = np.ix_(rows, columns)
+    mask, gates, dense = op.support[edges], op.gates, op.dense
+    layer = replace(
+        op,
+        weight=op.weight[edges],
+        bias=op.bias[rows],
+        scale=None if op.scale is None else op.scale[rows],
+        mask=None if mask.all() else mask,
+        gates=gates and replace(gates, slot=gates.slot[edges], branch=gates.branch[edges]),
+        origin=Origin(_within(dense.outputs, rows), _within(dense.inputs, columns), dense.slots),
+    )
+    if isinstance(layer, Edges):
+        layer = replace(layer, tables={name: table[edges] for name, table in layer.tables.items()})
+    if isinstance(layer, Kan) and layer.basis is not None:
+        index = None if layer.kept_term_idx is None else layer.kept_term_idx[columns]
+        layer = replace(layer, basis=layer.basis.for_inputs(columns), kept_term_idx=index)
+    return _Plan(layer, gives, needs)
+
+
+@_narrow.register
+def _pointwise(op: ops.Pointwise, live: Live, shapes: list[Shape]) -> _Plan:
+    tables = {name: _cut(table, live) for name, table in op.tables.items()}
+    return _Plan(replace(op, tables=tables), live, [_unbroadcast(live, s) for s in shapes])
+
+
+@_narrow.register
+def _norm(op: ops.Norm, live: Live, shapes: list[Shape]) -> _Plan:
+    read = np.isin(op.group_of, op.group_of[live[op.axis]])
+    units = live[op.axis] | (read & op.members)
+    live = _with(_whole_on(live, range(op.axis, len(live)), shapes[0]), op.axis, units)
+    narrow = replace(
+        op,
+        groups=tuple(int(size) for size in np.bincount(op.group_of[units]) if size),
+        gain=_cut(op.gain, live),
+        shift=_cut(op.shift, live),
+        kept=None if op.members[units].all() else op.members[units],
+    )
+    return _Plan(narrow, live, [live])
+
+
+@_narrow.register(ops.Pool)
+@_narrow.register(ops.Pad)
+def _spatial(op: ops.Pool | ops.Pad, live: Live, shapes: list[Shape]) -> _Plan:
+    gives = _whole_on(live, op.axes, op.shape(*shapes))
+    return _Plan(op, gives, [_whole_on(live, op.axes, shapes[0])])
+
+
+@_narrow.register
+def _softmax(op: ops.Softmax, live: Live, shapes: list[Shape]) -> _Plan:
+    live = _whole_on(live, (op.axis,), shapes[0])
+    return _Plan(op, live, [live])
+
+
+@_narrow.register
+def _transpose(op: ops.Transpose, live: Live, shapes: list[Shape]) -> _Plan:
+    return _Plan(op, live, [tuple(live[op.order.index(axis)] for axis in range(len(live)))])
+
+
+@_narrow.register
+def _take(op: ops.Take, live: Live, shapes: list[Shape]) -> _Plan:
+    index = op.index[live[op.axis]]
+    read = np.isin(np.arange(shapes[0][op.axis]), index)
+    return _Plan(
+        ops.Take(op.axis, (np.cumsum(read) - 1)[index]), live, [_with(live, op.axis, read)]
+    )
+
+
+@_narrow.register
+def _concat(op: ops.Concat, live: Live, shapes: list[Shape]) -> _Plan:
+    parts = np.split(live[op.axis], np.cumsum([shape[op.axis] for shape in shapes])[:-1])
+    return _Plan(op, live, [_with(live, op.axis, part) if part.any() else None for part in parts])
+
+
+@_narrow.register
+def _reshape(op: ops.Reshape, live: Live, shapes: list[Shape]) -> _Plan:
+    """Widen the live set until it is made of whole slices on both sides."""
+    while True:
+        needs = _hull(_elements(live).reshape(shapes[0]))
+        gives = _hull(_elements(needs).reshape(op.to))
+        if all(map(np.array_equal, gives, live)):
+            return _Plan(ops.Reshape(tuple(int(flags.sum()) for flags in live)), live, [needs])
+        live = gives
+
+
+def _elements(live: Live) -> Array:
+    return reduce(np.logical_and, (along(flags, a, len(live)) for a, flags in enumerate(live)))
+
+
+def _hull(elements: Array) -> Live:
+    rank = elements.ndim
+    return tuple(np.asarray(elements.any(other_axes(axis, rank))) for axis in range(rank))

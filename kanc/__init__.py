@@ -1,0 +1,56 @@
+"""kanc, the compiler for Kolmogorov-Arnold Networks. docs/api.md describes each name here."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from kanc.api.compiling import compile
+    from kanc.api.exporting import export, to_module
+    from kanc.api.loading import load, trace
+    from kanc.api.running import runner
+    from kanc.ir.errors import KancError, KancWarning
+    from kanc.ir.graph import Graph
+    from kanc.passes import Compact, Harden, Pass, Pipeline, Quantize, register_pass
+
+__all__ = [
+    "Compact",
+    "Graph",
+    "Harden",
+    "KancError",
+    "KancWarning",
+    "Pass",
+    "Pipeline",
+    "Quantize",
+    "compile",
+    "export",
+    "load",
+    "register_pass",
+    "runner",
+    "to_module",
+    "trace",
+]
+__version__ = "0.1.0"
+
+# Imported on first use, so that `kanc --help` and running an artifact stay quick.
+_HOMES = {
+    "api.compiling": ("compile",),
+    "api.exporting": ("export", "to_module"),
+    "api.loading": ("load", "trace"),
+    "api.running": ("runner",),
+    "ir.errors": ("KancError", "KancWarning"),
+    "ir.graph": ("Graph",),
+    "passes": ("Compact", "Harden", "Pass", "Pipeline", "Quantize", "register_pass"),
+}
+
+
+def __getattr__(name: str) -> object:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"kanc.{home}"), name)
+    if name in ("nn", "passes"):
+        return import_module(f"kanc.{name}")
+    raise AttributeError(f"module 'kanc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

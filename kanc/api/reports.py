@@ -1,0 +1,44 @@
+"""The report of a compile."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from kanc.api.description import describe
+from kanc.ir.errors import KancError
+from kanc.ir.graph import Graph
+from kanc.passes import Context
+
+
+def check_name(path: Path) -> None:
+    if path.suffix.lower() != ".json":
+        raise KancError(f"{path} names no kind of report. End it in .json.")
+
+
+def collect(
+    context: Context, result: Graph, artifact: dict[str, Any], measured: dict[str, Any]
+) -> dict[str, Any]:
+    report = {
+        "source": describe(context.source),
+        "result": describe(result),
+        "recipe": result.recipe,
+        "seed": context.seed,
+        "artifact": artifact,
+        "measured": measured,
+        "frontier": context.frontier,
+    }
+    return report
+
+
+def write(path: Path, report: dict[str, Any]) -> None:
+    path.write_text(json.dumps(_finite(report), indent=2) + "\n", encoding="utf-8")
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity or NaN."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

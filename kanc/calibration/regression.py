@@ -1,0 +1,165 @@
+"""Fit one layer to target outputs: ridge regression towards its present weights, then rounding.
+
+Only one block of inputs has its Gram matrix in memory at a time. Blocks take turns on the
+residual, so each also repairs the error, rounding included, that earlier ones left.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from kanc.calibration.design import Design
+from kanc.calibration.feedback import choose_scale, round_with_feedback
+from kanc.calibration.ranks import total
+from kanc.ir.errors import KancError
+from kanc.ir.layers import FLOAT_BITS, Layer
+from kanc.ir.torch_module import array, tensor
+
+BLOCK_COLUMNS = 4096
+_DOUBLE_COLUMNS = 512  # up to here, float64 Gram matrices are cheap enough
+_DAMPING = 1e-2  # like each ridge below, relative to the mean variance of the features
+_RIDGES = (1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
+_CONJUGATE_STEPS = 60
+
+
+class Regression:
+    def __init__(self, design: Design, targets: Tensor) -> None:
+        layer = self.layer = design.layer
+        self.design = design
+        self.per_input = layer.slots * layer.taps
+        columns = layer.inputs * self.per_input
+        self.dtype = torch.float64 if columns <= _DOUBLE_COLUMNS else torch.float32
+
+        def matrix(values: Tensor) -> Tensor:  # [groups, outputs of a group, columns]
+            return values.reshape(design.groups, -1, columns).to(design.device)
+
+        self.weight = matrix(tensor(layer.values())).to(self.dtype)
+        self.mask = matrix(tensor(layer.support).repeat_interleave(layer.taps, 2))
+        self.residual = design.at_samples(targets).to(self.dtype, copy=True)
+        self.count = total(torch.tensor(design.samples, device=design.device))
+        self.target_mean = total(self.residual.sum(1, keepdim=True)) / self.count
+        sums = self.weight.new_zeros((2, design.groups, 1, columns))
+        for rows, chunk in design.chunks():
+            features = chunk.flatten(2).to(self.dtype)
+            self.residual[:, rows] -= features @ self.weight.mT
+            sums += torch.stack(
+                [features.sum(1, keepdim=True), features.square().sum(1, keepdim=True)]
+            )
+        self.mean, square = total(sums) / self.count
+        self.variance = (square - self.mean.square()).clamp(min=0)
+        self.residual -= total(self.residual.sum(1, keepdim=True)) / self.count
+        if not total(self.residual.sum()).isfinite():
+            raise KancError("the model gives NaN or infinity on the data. Check the data's scale.")
+
+    def solve(self, bits: int, tune: bool) -> Layer:
+        """The fitted layer. With `tune`, the ridge is chosen on an eighth of the samples."""
+        layer, design = self.layer, self.design
+        most = max(1, int(BLOCK_COLUMNS / math.sqrt(design.groups)) // self.per_input)
+        size = math.ceil(layer.inputs / math.ceil(layer.inputs / most))
+        blocks = [slice(start, start + size) for start in range(0, layer.inputs, size)]
+        sweeps = 2 if tune and bits == FLOAT_BITS and len(blocks) > 1 else 1
+        start, scale = self.weight.clone(), None
+        for turn, inputs in enumerate(blocks * sweeps, 1):
+            span = slice(inputs.start * self.per_input, inputs.stop * self.per_input)
+            mask, before = self.mask[..., span], self.weight[..., span].clone()
+            gram, step = self._step(inputs, span, before - start[..., span], tune)
+            self.weight[..., span] += step.to(self.dtype)
+            if bits != FLOAT_BITS:
+                if scale is None:
+                    scale = choose_scale(self.weight, self.variance, bits)
+                damped = _damped(gram, _DAMPING)
+                codes = round_with_feedback(self.weight[..., span] / scale, mask, damped, bits)
+                self.weight[..., span] = codes * scale
+            if turn < len(blocks) * sweeps:
+                change = (self.weight[..., span] - before).mT
+                for rows, features in design.chunks(inputs):
+                    self.residual[:, rows] -= (features.flatten(2) - self.mean[..., span]) @ change
+        bias = array(self.target_mean - self.mean @ self.weight.mT).reshape(-1)
+        weight = array(self.weight).reshape(layer.weight.shape)
+        fitted = replace(layer, weight=weight, bias=bias, bits=FLOAT_BITS, scale=None)
+        return fitted if scale is None else fitted.rounded(bits, array(scale).reshape(-1))
+
+    def _normal(self, inputs: slice, span: slice, start: int, stop: int) -> tuple[Tensor, Tensor]:
+        """The centred features' products with themselves and with the residual."""
+        mean = self.mean[..., span]
+        gram = mean.new_zeros((len(mean), mean.shape[-1], mean.shape[-1]))
+        pull = torch.zeros_like(self.weight[..., span])
+        for rows, chunk in self.design.chunks(inputs, start, stop):
+            features = chunk.flatten(2) - mean
+            _add_lower_gram(gram, features)
+            pull += self.residual[:, rows].mT @ features
+        gram = total(gram).tril_()
+        return gram + gram.tril(-1).mT, total(pull)
+
+    def _step(self, inputs: slice, span: slice, moved: Tensor, tune: bool) -> tuple[Tensor, Tensor]:
+        """The block's Gram matrix, and the change of its weights, which have `moved` so far."""
+        samples, mask = self.design.samples, self.mask[..., span]
+        cut = samples - samples // 8 if tune else samples
+        gram, pull = self._normal(inputs, span, 0, cut)
+        ridge = _DAMPING
+        if tune:
+            held_gram, held_pull = self._normal(inputs, span, cut, samples)
+            errors: dict[int, float] = {}
+
+            def error(at: int) -> float:
+                if at not in errors:
+                    step = _ridge_step(gram, pull, moved, mask, _RIDGES[at])
+                    errors[at] = float(((step @ held_gram - 2 * held_pull) * step).sum())
+                return errors[at]
+
+            at, lowest = _RIDGES.index(_DAMPING), 0 if self.dtype == torch.float64 else 3
+            for move in (1, -1):
+                while lowest <= at + move < len(_RIDGES) and error(at + move) < error(at):
+                    at += move
+            ridge, gram, pull = _RIDGES[at], gram + held_gram, pull + held_pull
+        return gram, _ridge_step(gram, pull, moved, mask, ridge)
+
+
+def _add_lower_gram(gram: Tensor, features: Tensor, band: int = 512) -> None:
+    """Add the bands of the Gram matrix that cover its lower triangle, for half the work."""
+    for start in range(0, gram.shape[-1], band):
+        stop = start + band
+        gram[:, start:stop, :stop] += features[..., start:stop].mT @ features[..., :stop]
+
+
+def _level(gram: Tensor, ridge: float) -> Tensor:
+    """[groups, 1]: `ridge` in the units of `gram`."""
+    return ridge * gram.diagonal(0, 1, 2).mean(1, keepdim=True).clamp(min=1e-6)
+
+
+def _damped(gram: Tensor, ridge: float) -> Tensor:
+    damped = gram.clone()
+    damped.diagonal(0, 1, 2).add_(_level(gram, ridge))
+    return damped
+
+
+def _ridge_step(gram: Tensor, pull: Tensor, moved: Tensor, mask: Tensor, ridge: float) -> Tensor:
+    """The step inside `mask` that minimizes the squared residual plus the ridge on the total move."""
+    system = _damped(gram, ridge)
+    pull = (pull - _level(gram, ridge)[..., None] * moved) * mask
+    used = mask.any(1, keepdim=True)
+    if not used.all():
+        diagonal = system.diagonal(0, 1, 2).clone()
+        system *= used & used.mT
+        system.diagonal(0, 1, 2).copy_(diagonal)
+    factor, failed = torch.linalg.cholesky_ex(system)
+    if failed.any():  # rounding outweighed the ridge
+        return _ridge_step(gram, pull, torch.zeros_like(moved), mask, ridge * 10)
+
+    def precondition(vectors: Tensor) -> Tensor:
+        return torch.cholesky_solve(vectors.mT, factor).mT * mask
+
+    if ((mask == used) | ~mask.any(2, keepdim=True)).all():
+        return precondition(pull)
+    # Each output has a support of its own: conjugate gradients, for all outputs at once.
+    step, direction, last = torch.zeros_like(pull), torch.zeros_like(pull), None
+    for _ in range(_CONJUGATE_STEPS):
+        guess = precondition(pull)
+        size = (pull * guess).sum(2, keepdim=True)
+        direction = guess if last is None else guess + size / last.clamp(min=1e-30) * direction
+        image = direction @ system * mask
+        rate = size / (direction * image).sum(2, keepdim=True).clamp(min=1e-30)
+        step, pull, last = step + rate * direction, pull - rate * image, size
+    return step

@@ -1,0 +1,88 @@
+"""How each layer's features vary on the data, and how much each of its outputs matters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kanc.calibration.activations import chunk_rows
+from kanc.calibration.design import Design
+from kanc.calibration.ranks import my_share, total
+from kanc.ir.arrays import Array
+from kanc.ir.errors import KancError
+from kanc.ir.graph import Graph, Node
+from kanc.ir.layers import Layer
+from kanc.ir.torch_module import Network, array, tensor
+from kanc.progress import track
+
+_SAMPLES_PER_ROW = 8  # of a convolution's positions
+_OCCUPIED = 1e-6
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The leading axis is 1 where outputs share their features, and `out` where they do not."""
+
+    mean: Array  # [1 or out, in, slots, taps]
+    covariance: Array  # [1 or out, in, slots, slots], averaged over the taps
+    occupancy: Array  # [1 or out, in, slots]: the share of samples where a feature is not zero
+    sensitivity: Array  # [out]: mean square of the model outputs' gradient in this output
+
+
+class _Sums:
+    def __init__(self) -> None:
+        self.parts: list[Tensor] = []
+
+    def add(self, features: Tensor, gradient: Tensor) -> None:
+        flat = features.permute(0, 2, 3, 1, 4).flatten(3).double()  # [groups, in, slots, n]
+        parts = [
+            torch.tensor(features.shape[1], device=flat.device),
+            features.sum(1, dtype=torch.float64),
+            flat @ flat.mT / features.shape[-1],
+            (flat.abs() > _OCCUPIED).sum(-1) / features.shape[-1],
+            gradient.double().square().sum(1).flatten(),
+        ]
+        self.parts = (
+            [a + b for a, b in zip(self.parts, parts, strict=True)] if self.parts else parts
+        )
+
+    def moments(self) -> Moments:
+        count, *sums = (total(part) for part in self.parts)
+        mean, square, occupancy, sensitivity = (array(part / count) for part in sums)
+        covariance = square - mean @ mean.swapaxes(-1, -2) / mean.shape[-1]
+        return Moments(mean, covariance, occupancy, sensitivity)
+
+
+def measure(graph: Graph, x: Array, seed: int, device: str) -> dict[str, Moments]:
+    network = Network(graph).to(device).requires_grad_(False)
+    sums = {name: _Sums() for name in graph.layers}
+    generator = torch.Generator().manual_seed(seed)
+    seen: dict[str, tuple[list[Tensor], Tensor]] = {}
+
+    def run(node: Node, inputs: list[Tensor]) -> Tensor:
+        y = network.run_node(node, inputs)
+        if isinstance(node.op, Layer):
+            seen[node.name] = ([x.detach() for x in inputs], y.requires_grad_())
+        return y
+
+    chunks = tensor(my_share(x)).split(2 * chunk_rows(graph)) if sums else ()
+    for number, rows in enumerate(track(chunks, "scoring")):
+        with torch.enable_grad():  # type: ignore[no-untyped-call]
+            y = graph.fold(rows.to(device), run)
+        # A random sign for each output gives the squared Jacobian's column sums, on average.
+        signs = torch.randint(2, y.shape, generator=generator).to(y) * 2 - 1
+        gradients = torch.autograd.grad(y, [output for _, output in seen.values()], signs)
+        for (name, (inputs, _)), gradient in zip(seen.items(), gradients, strict=True):
+            design = Design(graph.layers[name], inputs, _SAMPLES_PER_ROW * len(rows), seed + number)
+            sampled = design.at_samples(gradient)
+            for samples, features in design.chunks():
+                sums[name].add(features, sampled[:, samples])
+    moments = {name: part.moments() for name, part in sums.items()}
+    for name, found in moments.items():
+        if not (np.isfinite(found.covariance).all() and np.isfinite(found.sensitivity).all()):
+            raise KancError(
+                f"{name} gives NaN or infinity on the data. Check that the data is scaled as it "
+                "was in training."
+            )
+    return moments

@@ -1,0 +1,55 @@
+"""The command line. Modules here import the rest of kanc only when a command runs."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from kanc import __version__
+from kanc.cli import artifacts, compiling, listing
+from kanc.cli.console import reporting
+
+app = typer.Typer(
+    help="The compiler for Kolmogorov-Arnold Networks.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command("compile")(reporting(compiling.compile_model))
+app.command("inspect")(reporting(listing.inspect))
+app.command("run")(reporting(artifacts.run))
+app.command("eval")(reporting(artifacts.evaluate))
+app.command("bench")(reporting(artifacts.bench))
+app.command("passes")(reporting(listing.passes))
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"kanc {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    # A polite kill should clean up its scratch files, as Ctrl-C does.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
+    try:
+        app(prog_name="kanc")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

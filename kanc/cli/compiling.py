@@ -1,0 +1,158 @@
+"""`kanc compile`"""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from kanc.cli import flags
+from kanc.cli.console import say
+from kanc.cli.summary import print_summary
+
+_FITTING = "Fitting"
+
+
+def compile_model(
+    model: Annotated[Path, Argument(metavar="MODEL", help="A checkpoint, or a .kanc file.")],
+    passes: Annotated[
+        str,
+        Option(
+            metavar="SPEC",
+            help="Such as harden,compact,int4; see `kanc passes`. Without it, the conversion is exact.",
+        ),
+    ] = "",
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="A .onnx (the default), .pt2 or .kanc file.")
+    ] = None,
+    report: Annotated[Path | None, Option(metavar="F.json", help="Also write a report.")] = None,
+    print_ir: flags.PrintIr = False,
+    plugin: flags.Plugins = None,
+    data: Annotated[
+        Path | None,
+        Option(help="Samples to fit on, with or without labels.", rich_help_panel=flags.DATA),
+    ] = None,
+    val: Annotated[
+        Path | None,
+        Option(
+            help="Rows that the source never saw, to choose on. By default, a slice of --data.",
+            rich_help_panel=flags.DATA,
+        ),
+    ] = None,
+    evaluation: Annotated[
+        Path | None,
+        Option(
+            "--eval",
+            help="Rows to report on, never to fit or choose on.",
+            rich_help_panel=flags.DATA,
+        ),
+    ] = None,
+    label: flags.Label = None,
+    task: flags.TaskFlag = None,
+    input_shape: flags.InputShape = None,
+    factory: flags.Factory = None,
+    key: flags.Key = None,
+    assume: flags.Assume = None,
+    check: flags.Check = None,
+    approximate: flags.Approximate = False,
+    source: Annotated[
+        Path | None,
+        Option(
+            help="The uncompressed model, when MODEL is an already compressed .kanc.",
+            rich_help_panel=_FITTING,
+        ),
+    ] = None,
+    rows: Annotated[
+        int, Option(min=1, help="The most rows for a closed-form fit.", rich_help_panel=_FITTING)
+    ] = 8192,
+    seed: Annotated[
+        int, Option(min=0, help="Seeds every random choice.", rich_help_panel=_FITTING)
+    ] = 0,
+    device: Annotated[
+        str, Option(help="The torch device to fit on.", rich_help_panel=_FITTING)
+    ] = "cpu",
+) -> None:
+    """Compress a model with passes, and write it as an artifact."""
+    from kanc.api import exporting, reports
+    from kanc.api.loading import load
+    from kanc.api.measuring import Comparison
+    from kanc.api.running import runner
+    from kanc.atomic import check_writable, staged
+    from kanc.calibration import ranks
+    from kanc.data import load_for
+    from kanc.data.dataset import warn_if_shared
+    from kanc.passes import Pipeline
+    from kanc.passes.pipeline import make_context
+
+    flags.load_plugins(plugin)
+    pipeline = Pipeline(passes)
+    output = output or Path(f"{_stem(model)}.onnx")
+    kind = exporting.artifact_kind(output)
+    inputs = (model, data, val, evaluation, check, source)
+    check_writable(output, inputs)
+    if report is not None:
+        reports.check_name(report)
+        check_writable(report, inputs)
+
+    graph = load(
+        model,
+        input_shape=flags.shape(input_shape),
+        model=factory,
+        key=key,
+        assume=flags.pairs(assume),
+        check=check,
+        approximate=approximate,
+        data=data,
+        label=label,
+    )
+    fitting = data and load_for(graph, data, "train", label)
+    choosing, reporting = (
+        path and load_for(graph, path, "test", label) for path in (val, evaluation)
+    )
+    warn_if_shared({"--data": fitting, "--val": choosing, "--eval": reporting})
+    context = make_context(
+        graph,
+        fitting,
+        val=choosing,
+        source=source and load(source, input_shape=graph.input_shape),
+        task=task and task.value,
+        seed=seed,
+        device=device,
+        rows=rows,
+    )
+    comparison = Comparison(context, reporting)
+    result = pipeline.apply(graph, context)
+    if ranks.place()[0]:
+        return
+    with ExitStack() as outputs:
+        scratch = outputs.enter_context(staged(output))
+        artifact = exporting.write(
+            result, scratch, kind, comparison.rows.x if len(comparison.rows) else None
+        )
+        found = reports.collect(
+            context, result, artifact | {"path": str(output)}, comparison.measure(runner(scratch))
+        )
+        if report is not None:
+            reports.write(outputs.enter_context(staged(report)), found)
+    if print_ir:
+        say(f"{result}\n")
+    print_summary(found)
+
+
+def _stem(model: Path) -> str:
+    name = model.resolve().name
+    for end in (
+        ".tar",
+        ".pt",
+        ".pth",
+        ".ckpt",
+        ".bin",
+        ".pkl",
+        ".safetensors",
+        ".npz",
+        ".kanc",
+        "_state",
+        "_config.yml",
+    ):
+        name = name.removesuffix(end) or name
+    return name

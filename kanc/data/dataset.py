@@ -1,0 +1,124 @@
+"""Rows with their labels, and the checks that they suit a model."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from kanc.ir.arrays import Array, Shape, show
+from kanc.ir.errors import KancError, warn
+from kanc.ir.graph import Graph
+from kanc.ir.interpreter import run_node
+from kanc.ir.layers import Kan
+
+_RANGE_ROWS = 128
+
+
+@dataclass(frozen=True)
+class Dataset:
+    x: Array
+    y: Array | None = None
+    name: str = "the data"
+    checked: bool = False
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def take(self, rows: Array | slice) -> "Dataset":
+        return replace(self, x=self.x[rows], y=None if self.y is None else self.y[rows])
+
+
+def as_numbers(values: Any, name: str) -> Array:
+    if hasattr(values, "detach"):  # a tensor
+        values = values.detach().cpu()
+        values = values.float() if values.is_floating_point() else values
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "c":
+            raise TypeError
+        return array if array.dtype.kind in "fiu" else array.astype(np.float64)
+    except (TypeError, ValueError):
+        raise KancError(f"{name} is not an array of real numbers. Convert it to one.") from None
+
+
+def conform(x: Array, shape: Shape, name: str) -> Array:
+    """`x` as float32 rows of `shape`, reshaped where the size of a row fits."""
+    size = math.prod(shape)
+    if x.shape == shape and size > 1:
+        x = x[None]
+    row = x.shape[1:]
+    if not x.ndim or math.prod(row) != size:
+        wrong = [a for a, pair in enumerate(zip(row, shape, strict=False), 1) if len(set(pair)) > 1]
+        axis = f" (axis {wrong[0]} differs)" if len(row) == len(shape) else ""
+        raise KancError(
+            f"{name} has shape {x.shape}: rows of {math.prod(row)} values, but the model takes "
+            f"{show(shape)}{axis}. Give one sample in each row."
+        )
+    ours, theirs = ([n for n in sizes if n > 1] for sizes in (row, shape))
+    if ours != theirs and len(ours) > 1 and len(theirs) > 1:
+        raise KancError(
+            f"{name} has rows of {show(row)}, but the model takes {show(shape)}, and a reshape "
+            "would scramble them. Put the axes in the model's order (channels first)."
+        )
+    with np.errstate(over="ignore"):
+        return np.ascontiguousarray(x.reshape(len(x), *shape), np.float32)
+
+
+def checked(data: Dataset, shape: Shape) -> Dataset:
+    x, y = conform(data.x, shape, data.name), data.y
+    if not len(x):
+        raise KancError(f"{data.name} has no rows. Give at least one sample.")
+    if y is not None and y.shape[:1] != (len(x),):
+        count = len(y) if y.ndim else 1
+        raise KancError(
+            f"{data.name} has {len(x)} rows but {count} labels (axis 0). Give one for each row."
+        )
+    for part, values in (("x", x), ("y", y)):
+        if values is not None and not np.isfinite(values).all():
+            row, *place = np.argwhere(~np.isfinite(values))[0].tolist()
+            raise KancError(
+                f"{data.name}: row {row} of {part} has a missing or infinite value"
+                f"{f' at {place}' if place else ''} (counting from 0). Fill it in, or remove the row."
+            )
+    return replace(data, x=x, y=y, checked=True)
+
+
+def warn_if_off_grid(graph: Graph, data: Dataset) -> None:
+    """Warn where the first layers see values far outside their grid, as with unscaled pixels."""
+    sample = data.x[:: max(1, len(data) // _RANGE_ROWS)].astype(np.float64)
+    values = {}
+    for name, value in graph.walk(sample, run_node):
+        values[name] = value
+        node = graph.by_name.get(name)
+        if node is not None and isinstance(node.op, Kan) and node.op.basis is not None:
+            if node.op.basis.grid is None:
+                return
+            x = np.moveaxis(values[node.inputs[0]], node.op.axis(value.ndim - 1) + 1, -1)
+            low, high = node.op.basis.grid.T
+            far = np.abs(x - (low + high) / 2) > high - low
+            if far.mean() > 0.02:
+                warn(
+                    f"{far.mean():.0%} of the values that {data.name} gives {name} lie far outside "
+                    f"its grid: they span {x.min():.4g} to {x.max():.4g}, the grid {low.min():.4g} "
+                    f"to {high.max():.4g}. Scale the data as it was scaled in training."
+                )
+            return
+
+
+def warn_if_shared(sets: Mapping[str, Dataset | None]) -> None:
+    """Warn where rows to judge or report on were also fitted or chosen on."""
+    given = {flag: data for flag, data in sets.items() if data is not None}
+    rows = {
+        flag: {hash(row.tobytes()) for row in data.x}
+        for flag, data in given.items()
+        if len(given) > 1
+    }
+    for first, second in combinations(rows, 2):
+        shared = len(rows[first] & rows[second]) / len(rows[second])
+        if shared > 0.25:
+            warn(
+                f"{shared:.0%} of the rows of {second} are also in {first}, so figures on them flatter the result"
+            )

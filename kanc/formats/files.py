@@ -1,0 +1,75 @@
+"""Checks that every input file gets, and recognition of a format by its first bytes."""
+
+import zipfile
+from pathlib import Path
+from typing import Literal
+
+from kanc.ir.errors import KancError
+from kanc.ir.limits import MAX_FILE_BYTES
+
+Format = Literal["torch", "npz", "npy", "safetensors", "gzip", "idx", "other"]
+
+
+def sniff(path: Path) -> Format:
+    head = _head(path)
+    if head.startswith(b"PK"):
+        with open_zip(path) as archive:
+            names = archive.namelist()
+        return "npz" if names and all(name.endswith(".npy") for name in names) else "torch"
+    if head[8:10] == b'{"' and head[5:8] == bytes(3):
+        return "safetensors"
+    if head[:1] == b"\x80" and head[1:2] in b"\x02\x03\x04\x05":
+        return "torch"
+    if head.startswith(b"\x93NUMPY"):
+        return "npy"
+    if head[:2] == bytes(2) and head[2:3] in b"\x08\x09\x0b\x0c\x0d\x0e":
+        return "idx"
+    return "gzip" if head.startswith(b"\x1f\x8b") else "other"
+
+
+def _head(path: Path) -> bytes:
+    if path.is_dir():
+        raise KancError(f"{path} is a folder. Name a file inside it.")
+    if not path.exists():
+        raise KancError(f"{path} does not exist. Check the path.")
+    if not path.is_file():
+        raise KancError(f"{path} is a pipe or a device. Save its content to a file, and name that.")
+    try:
+        check_size(path, path.stat().st_size)
+        with path.open("rb") as file:
+            head = file.read(256)
+    except OSError as error:
+        raise KancError(f"cannot read {path}: {error.strerror}. Check its permissions.") from None
+    if not head:
+        raise KancError(f"{path} is empty, so it is incomplete. Save or download it again.")
+    if head.startswith(b"version https://git-lfs"):
+        raise KancError(f"{path} is a Git LFS pointer, not the file itself. Run `git lfs pull`.")
+    if head.lstrip().lower().startswith((b"<!doctype html", b"<html")):
+        raise KancError(f"{path} is a web page, not the file itself. Download the raw file.")
+    return head
+
+
+def check_size(path: Path, size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise KancError(
+            f"{path} holds {size / 2**30:,.1f} GiB, past the limit of {MAX_FILE_BYTES >> 30} GiB. "
+            "Save only the weights, or fewer rows."
+        )
+
+
+def damaged(path: Path, cause: object) -> KancError:
+    detail = str(cause).partition("\n")[0][:160]
+    return KancError(f"{path} is truncated or damaged ({detail}). Save or download it again.")
+
+
+def open_zip(path: Path) -> zipfile.ZipFile:
+    try:
+        archive = zipfile.ZipFile(path)
+    except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError):
+        raise damaged(path, "its zip directory is missing") from None
+    try:
+        check_size(path, sum(entry.file_size for entry in archive.infolist()))
+    except KancError:
+        archive.close()
+        raise
+    return archive

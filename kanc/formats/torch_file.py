@@ -1,0 +1,219 @@
+"""What `torch.save` and safetensors write, as NumPy arrays in plain containers.
+
+Objects of other classes come back as `Instance`, and functions and classes as `Named`.
+"""
+
+import io
+import math
+import pickle
+import struct
+import zipfile
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any
+
+import ml_dtypes
+import numpy as np
+import safetensors
+
+from kanc.formats.files import damaged, open_zip
+from kanc.formats.inert import Inert, Stored, too_deep, unpickle
+from kanc.ir.arrays import Array
+from kanc.ir.errors import KancError
+from kanc.ir.limits import MAX_ELEMENTS, MAX_NESTING
+
+_LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
+_TYPES: list[tuple[str, str, Any]] = [  # torch's storage class, safetensors' name, NumPy's type
+    ("Double", "F64", np.float64),
+    ("Float", "F32", np.float32),
+    ("Half", "F16", np.float16),
+    ("BFloat16", "BF16", ml_dtypes.bfloat16),
+    ("Long", "I64", np.int64),
+    ("Int", "I32", np.int32),
+    ("Short", "I16", np.int16),
+    ("Char", "I8", np.int8),
+    ("Byte", "U8", np.uint8),
+    ("Bool", "BOOL", np.bool_),
+]
+_STORAGES = {f"{name}Storage": np.dtype(kind) for name, _, kind in _TYPES}
+_MALFORMED = (
+    *(pickle.UnpicklingError, zipfile.BadZipFile, zlib.error, struct.error, EOFError, MemoryError),
+    *(ArithmeticError, AttributeError, LookupError, OSError, RuntimeError, TypeError, ValueError),
+)
+
+
+@dataclass(frozen=True)
+class Named:
+    name: str
+
+
+@dataclass(eq=False, repr=False)
+class Instance:
+    kind: str  # the class, with its module
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+
+def read_safetensors(path: Path) -> dict[str, Array]:
+    types = {name: kind for _, name, kind in _TYPES}
+    try:
+        entries = dict(safetensors.deserialize(path.read_bytes()))  # type: ignore[no-untyped-call]
+    except safetensors.SafetensorError as error:
+        raise damaged(path, error) from None
+    for name, entry in entries.items():
+        if entry["dtype"] not in types:
+            raise KancError(f"{path}: {name} is of type {entry['dtype']}. Save it as float32.")
+    return {
+        name: _widened(np.frombuffer(entry["data"], types[entry["dtype"]]).reshape(entry["shape"]))
+        for name, entry in sorted(entries.items())
+    }
+
+
+def read_torch(path: Path) -> Any:
+    try:
+        with path.open("rb") as file:
+            if file.read(2) != b"PK":
+                file.seek(0)
+                return _read_stream(file, 0)
+        with open_zip(path) as archive:
+            return _read_zip(archive)
+    except KancError as error:
+        raise KancError(f"{path}: {error}") from None
+    except _MALFORMED as error:
+        raise damaged(path, error) from None
+
+
+def _read_zip(archive: zipfile.ZipFile) -> Any:
+    names = {name.partition("/")[2]: name for name in archive.namelist()}
+    if "constants.pkl" in names or "archive_format" in names:
+        raise KancError(
+            "it is an exported program (TorchScript or .pt2), in which the KAN layers are no "
+            "longer visible. Compile the checkpoint that it came from."
+        )
+    if "data.pkl" not in names:
+        raise KancError("it is a zip archive that torch.save did not write. Unpack it first.")
+    if "byteorder" in names and archive.read(names["byteorder"]) != b"little":
+        raise KancError("it is big-endian. Load and save it again on a little-endian machine.")
+    root = unpickle(io.BytesIO(archive.read(names["data.pkl"])))
+    return _Resolver(lambda key: archive.read(names[f"data/{key}"])).resolve(root, 0)
+
+
+def _read_stream(file: IO[bytes], depth: int) -> Any:
+    """torch's format before 1.6, or a plain pickle."""
+    root = unpickle(file)
+    storages: dict[str, bytes] = {}
+    if isinstance(root, int) and root == _LEGACY_MAGIC:
+        _, _, root, keys = (unpickle(file) for _ in range(4))
+        # Each storage's length is given in elements, whose size only its references tell.
+        sizes = _Resolver(None)
+        sizes.resolve(root, depth)
+        for key in keys:
+            size = struct.unpack("<Q", file.read(8))[0] * sizes.item_sizes[key]
+            storages[key] = file.read(min(size, 8 * MAX_ELEMENTS))
+    return _Resolver(storages.__getitem__).resolve(root, depth)
+
+
+def _widened(array: Array) -> Array:
+    return array.astype(np.float32) if array.dtype in (np.float16, ml_dtypes.bfloat16) else array
+
+
+class _Resolver:
+    """Turns an inert pickle into plain values. With no `read`, it only notes the storages."""
+
+    def __init__(self, read: Callable[[str], bytes] | None) -> None:
+        self.read = read
+        self.done: dict[int, Any] = {}
+        self.storages: dict[str, Array] = {}
+        self.item_sizes: dict[str, int] = {}
+        self.elements = 0
+
+    def resolve(self, value: Any, depth: int) -> Any:
+        if isinstance(value, type):
+            return Named(getattr(value, "origin", ""))
+        if not isinstance(value, Inert | dict | list | tuple):
+            return value
+        if id(value) not in self.done:
+            if depth > MAX_NESTING:
+                raise too_deep()
+            self.done[id(value)] = None  # what a cycle leads back to
+            self.done[id(value)] = self._convert(value, depth + 1)
+        return self.done[id(value)]
+
+    def _convert(self, value: Any, depth: int) -> Any:
+        if isinstance(value, list | tuple):
+            return type(value)([self.resolve(item, depth) for item in value])
+        if isinstance(value, dict):
+            return self._mapping(value.items(), depth)
+        if isinstance(value, Stored):
+            return self._storage(*value.args[1:])
+        origin, args = value.origin, value.args
+        name = origin.rpartition(".")[2]
+        if origin == "torch._tensor._rebuild_from_type_v2":
+            origin, args = args[0].origin, args[2]
+        if origin in ("torch._utils._rebuild_tensor", "torch._utils._rebuild_tensor_v2"):
+            return self._tensor(self.resolve(args[0], depth), *args[1:4])
+        if origin.startswith("torch._utils._rebuild_parameter"):
+            return self.resolve(args[0], depth)
+        if origin == "torch.storage._load_from_bytes":
+            return _read_stream(io.BytesIO(self.resolve(args[0], depth)), depth)
+        if origin == "_codecs.encode":
+            return args[0].encode("latin1")
+        if origin == "builtins.getattr":
+            return Named(str(args[1]))
+        if origin in ("builtins.set", "torch.Size"):
+            return self.resolve(args[0], depth) if args else ()
+        if origin.startswith("numpy") and name in ("scalar", "_reconstruct", "_frombuffer"):
+            return self._numpy(name, value, depth)
+        if value.pairs or origin == "collections.OrderedDict":
+            return self._mapping(value.pairs or (args[0] if args else ()), depth)
+        state = self.resolve(value.state, depth)
+        return Instance(origin, state if isinstance(state, dict) else {})
+
+    def _mapping(self, pairs: Any, depth: int) -> dict[Any, Any]:
+        return {key: self.resolve(item, depth) for key, item in pairs if isinstance(key, str | int)}
+
+    def _storage(self, kind: Any, key: str, _: str, count: int, view: Any = None) -> Array | None:
+        name = kind.origin.rpartition(".")[2]
+        dtype = _STORAGES.get(name)
+        self.item_sizes[key] = dtype.itemsize if dtype else 8 if "Complex" in name else 1
+        if self.read is None or dtype is None:
+            return None
+        if key not in self.storages:
+            self._count(count)
+            self.storages[key] = _widened(np.frombuffer(self.read(key), dtype, count))
+        return self.storages[key] if view is None else self.storages[key][view[1] :]
+
+    def _tensor(self, storage: Array | None, offset: int, size: Any, stride: Any) -> Any:
+        if storage is None:
+            return Instance("a tensor of an unsupported type")
+        count = math.prod(size)
+        last = offset + sum((n - 1) * step for n, step in zip(size, stride, strict=True))
+        if count > len(storage):  # a broadcast view, which a reader would have to spell out
+            self._count(count)
+        if min(offset, 0, *size, *stride) < 0 or (count and last >= len(storage)):
+            raise ValueError("a tensor lies outside its storage")
+        strides = [step * storage.itemsize for step in stride]
+        return np.lib.stride_tricks.as_strided(storage[offset:], size, strides, writeable=False)
+
+    def _numpy(self, name: str, value: Inert, depth: int) -> Any:
+        if name == "scalar":
+            (kind, data), shape, order = value.args, (), "C"
+        elif name == "_frombuffer":
+            data, kind, shape, order = value.args[:4]
+        else:
+            shape, kind, fortran, data = value.state[-4:]
+            order = "F" if fortran else "C"
+        data, code = self.resolve(data, depth), kind.args[0]
+        if code[0] not in "biuf" or not isinstance(data, bytes | bytearray):
+            return Instance("numpy.ndarray")
+        array = np.frombuffer(data, kind.state[1] + code).reshape(shape, order=order)  # type: ignore[call-overload]
+        return array.item() if name == "scalar" else array
+
+    def _count(self, elements: int) -> None:
+        self.elements += elements
+        if self.elements > MAX_ELEMENTS:
+            raise KancError(
+                f"its tensors declare more than the limit of {MAX_ELEMENTS:,} elements. "
+                "Save only the model's weights."
+            )

@@ -1,0 +1,1 @@
+"""Front ends: from checkpoints and live modules to graphs."""

@@ -1,0 +1,247 @@
+"""A graph from a saved model, which has no forward pass: its layers as one chain.
+
+Where the file allows more than one reading, this refuses and names the flag that settles it.
+"""
+
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice, pairwise
+
+from kanc.frontends import standard
+from kanc.frontends.checkpoint import unwrapped
+from kanc.frontends.families import recognise
+from kanc.frontends.part import USE_MODEL, Part
+from kanc.frontends.value import Value
+from kanc.ir.arrays import Shape, show
+from kanc.ir.errors import KancError
+from kanc.ir.graph import Builder, Graph
+
+_MOST_PERMUTED = 8
+
+
+def build_chain(root: Part, input_shape: Shape | None) -> Graph:
+    with blaming(root):
+        leaves = list(_leaves(root))
+        _check_readable(root, leaves)
+        if not _is_sequence(root):
+            leaves = _order(root, leaves)
+        x = Value(Builder(input_shape or _input_shape(leaves)))
+    for leaf in leaves:
+        with blaming(leaf):
+            x = _build(leaf, x.within(unwrapped(leaf.path) or "model"))
+    if left := list(root.state_dict(only_unused=True)):
+        more = f" and {len(left) - 3} more" if len(left) > 3 else ""
+        raise KancError(
+            f"kanc cannot tell what the model does with {', '.join(left[:3])}{more}. {USE_MODEL}"
+        )
+    return x.finish()
+
+
+@contextmanager
+def blaming(part: Part) -> Iterator[None]:
+    """Name the module in any refusal. A file can hold anything, so a failed look-up is one too."""
+    try:
+        yield
+    except KancError as error:
+        named = not part.path or unwrapped(part.path) in unwrapped(str(error))
+        raise KancError(str(error) if named else f"{part.name}: {error}") from None
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise KancError(
+            f"{part.name} is not laid out as its library lays it out ({error!r}). {USE_MODEL}"
+        ) from None
+
+
+def _build(leaf: Part, x: Value) -> Value:
+    found, widths = recognise(leaf), _widths(leaf)
+    first = not x.builder.nodes
+    if first and widths and x.shape[-1] != widths[0] and math.prod(x.shape) == widths[0]:
+        leaf.assume(f"rows of {show(x.shape)} are flattened first")
+        x = x.reshape(widths[:1], "flatten")
+    if found is None:
+        return standard.build(leaf, x)
+    leaf.assume(f"the forward pass is that of {found.name}, unedited")
+    return found.build(leaf, x)
+
+
+def _widths(leaf: Part) -> tuple[int, int] | None:
+    found = recognise(leaf)
+    if found is None:
+        return standard.widths(leaf)
+    return found.widths(leaf) if found.widths else None
+
+
+def _is_numbered(part: Part) -> bool:
+    return all(name.isdecimal() for name in part.children)
+
+
+def _is_leaf(part: Part) -> bool:
+    return not part.children or recognise(part) is not None
+
+
+def _active(part: Part) -> list[Part]:
+    """The children that can affect an output. A loss cannot."""
+    children = part.children
+    names = sorted(children, key=int) if _is_numbered(part) else list(children)
+    idle = re.compile(r"torch\.nn\.modules\.(loss|container)\.|torchmetrics\.")
+    return [
+        child
+        for child in (children[name] for name in names)
+        if not standard.is_idle(child) and (child.children or not idle.match(child.kind))
+    ]
+
+
+def _leaves(part: Part) -> Iterator[Part]:
+    if _is_leaf(part):
+        yield part
+    else:
+        for child in _active(part):
+            yield from _leaves(child)
+
+
+def _containers(part: Part) -> Iterator[Part]:
+    if not _is_leaf(part):
+        yield part
+        for child in _active(part):
+            yield from _containers(child)
+
+
+def _is_ordered(part: Part) -> bool:
+    return (
+        part.kind.endswith("container.Sequential") or _is_numbered(part) or len(_active(part)) == 1
+    )
+
+
+def _is_sequence(root: Part) -> bool:
+    return all(map(_is_ordered, _containers(root)))
+
+
+def _check_readable(root: Part, leaves: list[Part]) -> None:
+    assumptions = root.assumptions
+    for part in root.walk():
+        if part.attributes.get("_forward_hooks") or part.attributes.get("_forward_pre_hooks"):
+            raise KancError(f"{part.name} has forward hooks, which are code. {USE_MODEL}")
+    for leaf in leaves:
+        found, kind = recognise(leaf), standard.kind_of(leaf)
+        if not leaf.kind and (kind == "Conv" or (found and not found.widths)):
+            raise KancError(
+                f"{leaf.name} is a convolution, and a state dict holds no stride, padding or "
+                f"pooling. {USE_MODEL}"
+            )
+        if not found and not kind:
+            what = leaf.kind or f"a module with {', '.join(list(leaf.tensors)[:4])}"
+            raise KancError(
+                f"{leaf.name} ({what}) is of no family that kanc knows. {USE_MODEL} "
+                "For an unknown KAN layer, add --approximate."
+            )
+    if not any(map(recognise, leaves)):
+        raise KancError(f"the file holds no KAN layer that kanc knows. {USE_MODEL}")
+    for part in _containers(root):
+        if not part.kind and _is_numbered(part):
+            _check_gaps(part)
+        if not part.kind.startswith("torch."):
+            assumptions.note(
+                "the layers run one after another, with nothing between (--check proves it)"
+            )
+        loose = [child for child in _active(part) if not _is_ordered(part) and _is_leaf(child)]
+        for child in loose:
+            if not _widths(child) and child.class_name != "Flatten":
+                assumptions.chain_or_refuse(
+                    f"the file does not say where and how often {child.name} is used"
+                )
+            if standard.kind_of(child) == "Linear":
+                assumptions.chain_or_refuse(
+                    f"the file does not say what activation goes with {child.name}"
+                )
+    plain = [standard.kind_of(leaf) == "Linear" for leaf in leaves]
+    if not root.kind and any(a and b for a, b in pairwise(plain)):
+        assumptions.chain_or_refuse("the file does not say what activation joins its Linear layers")
+
+
+def _check_gaps(part: Part) -> None:
+    """A module without weights leaves only a gap in the numbering."""
+    numbers = sorted(map(int, part.children))
+    if numbers == list(range(len(numbers))):
+        return
+    families = [recognise(leaf) for leaf in _leaves(part)]
+    if part.path.rpartition(".")[2] == "layers" and all(f and f.dropout_between for f in families):
+        part.assume("the gaps in the numbering are dropout, as in torch-conv-kan")
+        return
+    gap = f"{part.path}.{next(n for n, number in enumerate(numbers) if n != number)}".lstrip(".")
+    part.assumptions.chain_or_refuse(
+        f"module {gap} has no weights, so a state dict does not say what it is"
+    )
+
+
+def _fits(leaves: list[Part]) -> bool:
+    widths = [pair for pair in map(_widths, leaves) if pair]
+    convolves = any(recognise(leaf) and not _widths(leaf) for leaf in leaves)
+    return convolves or all(a[1] == b[0] for a, b in pairwise(widths))
+
+
+def _order(root: Part, leaves: list[Part]) -> list[Part]:
+    """The order of layers that have names: as saved, by their numbers, or by their widths alone."""
+    flatten = [
+        leaf
+        for leaf in leaves
+        if leaf.class_name == "Flatten" and all(_widths(o) or o is leaf for o in leaves)
+    ]
+    leaves = [leaf for leaf in leaves if leaf not in flatten]
+    keys = list(root.state_dict())
+    # safetensors sorts its keys as text, which says nothing of the order of the layers.
+    as_saved = bool(root.kind) or keys != sorted(keys)
+    readings = [
+        order for order in ([leaves] if as_saved else []) + _by_number(leaves) if _fits(order)
+    ][:2]
+    if not readings and len(leaves) <= _MOST_PERMUTED:
+        readings = list(islice(_by_width([], leaves), 2))
+    if not readings:
+        raise KancError(f"the widths of the layers do not form one chain. {USE_MODEL}")
+    if readings[0] != readings[-1]:
+        root.assumptions.chain_or_refuse("the layers fit together in more than one order")
+    root.assumptions.note(f"the order is {', '.join(leaf.name for leaf in readings[0])}")
+    return flatten + readings[0]
+
+
+def _by_number(leaves: list[Part]) -> list[list[Part]]:
+    """kan1, norm1, kan2, ...; or, where that does not fit, each norm before its layer."""
+    numbers = [re.findall(r"\d+", leaf.path) for leaf in leaves]
+    if not all(numbers):
+        return []
+    for norm_side in (1, -1):
+        keys = [
+            (int(n[-1]), 0 if recognise(leaf) else norm_side)
+            for n, leaf in zip(numbers, leaves, strict=True)
+        ]
+        order = [leaves[keys.index(key)] for key in sorted(keys)]
+        if len(set(keys)) == len(keys) and _fits(order):
+            return [order]
+    return []
+
+
+def _by_width(done: list[Part], left: list[Part]) -> Iterator[list[Part]]:
+    if not left:
+        yield done
+    for leaf in left:
+        if _fits([*done, leaf]):
+            yield from _by_width([*done, leaf], [other for other in left if other is not leaf])
+
+
+def _input_shape(leaves: list[Part]) -> Shape:
+    for leaf in leaves:
+        if widths := _widths(leaf):
+            return widths[:1]
+        if recognise(leaf) or re.search("Conv|Pool|Pad|2d|Unflatten", leaf.class_name):
+            break
+    raise KancError(
+        "the file does not say how large an input is. Pass --input-shape, such as 1,28,28."
+    )
+
+
+def first_width(root: Part) -> Shape | None:
+    """The input shape that the first layer implies, if it implies one."""
+    try:
+        return _input_shape(list(_leaves(root)))
+    except KancError:
+        return None

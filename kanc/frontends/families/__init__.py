@@ -1,0 +1,55 @@
+"""KAN families, recognised by the tensors that their layers hold. Each file here is one library's."""
+
+import importlib
+import pkgutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+from kanc.frontends.part import Part
+from kanc.frontends.value import Value
+
+Build = Callable[[Part, Value], Value]
+Widths = Callable[[Part], tuple[int, int]]
+
+
+@dataclass(frozen=True)
+class Family:
+    name: str
+    tensors: tuple[str, ...]
+    build: Build
+    widths: Widths | None  # the features that a dense layer takes and gives; None for a convolution
+    dropout_between: bool  # the library's own networks leave gaps in the numbering for dropout
+
+
+_FAMILIES: list[Family] = []
+
+
+def family(
+    name: str, *tensors: str, widths: Widths | None = None, dropout_between: bool = False
+) -> Callable[[Build], Build]:
+    """Register the decorated function as the reader of layers that hold all of `tensors`."""
+
+    def register(build: Build) -> Build:
+        _FAMILIES.append(Family(name, tensors, build, widths, dropout_between))
+        return build
+
+    return register
+
+
+def axes_of(key: str, inputs: int, outputs: int) -> Widths:
+    """Widths that are two axes of one tensor."""
+    return lambda part: (part.tensor(key).shape[inputs], part.tensor(key).shape[outputs])
+
+
+@cache
+def _load() -> None:
+    for module in pkgutil.iter_modules(__path__):
+        importlib.import_module(f"{__name__}.{module.name}")
+
+
+def recognise(part: Part) -> Family | None:
+    """The family that explains the most of the part's tensors."""
+    _load()
+    matches = [found for found in _FAMILIES if all(map(part.has, found.tensors))]
+    return max(matches, key=lambda found: len(found.tensors), default=None)

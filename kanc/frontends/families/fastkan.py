@@ -1,0 +1,36 @@
+"""ZiyaoLi/fast-kan. Its basis sees LayerNorm(x), while its base sees x."""
+
+from kanc.frontends import standard
+from kanc.frontends.families import family
+from kanc.frontends.part import Part
+from kanc.frontends.value import Value
+from kanc.ir.bases.bumps import gaussian
+from kanc.ir.layers import kan
+
+
+def _widths(part: Part) -> tuple[int, int]:
+    outputs, columns = part.tensor("spline_linear.weight", -1, -1).shape
+    return columns // len(part.tensor("rbf.grid", -1)), outputs
+
+
+@family("FastKAN", "rbf.grid", "spline_linear.weight", widths=_widths, dropout_between=True)
+def dense(part: Part, x: Value) -> Value:
+    inputs, outputs = _widths(part)
+    centres = part.tensor("rbf.grid", -1)
+    width = part.children["rbf"].attributes["denominator"] if part.kind else None
+    if width is None:
+        part.assume("Gaussians as wide as the grid's step, as in FastKAN (--model settles it)")
+        width = (float(centres[-1]) - float(centres[0])) / (len(centres) - 1)
+    basis = gaussian(centres, float(width))
+    coef = part.tensor("spline_linear.weight", outputs, inputs * len(centres)).reshape(
+        outputs, inputs, -1
+    )
+    seen = standard.inner(part, "layernorm", x, "LayerNorm") if "layernorm" in part.children else x
+    base = part.optional("base_linear.weight", outputs, inputs)
+    if base is None:
+        return seen.then(kan(basis, coef))
+    activation, bias = (
+        part.activation("base_activation", "silu"),
+        part.optional("base_linear.bias", outputs),
+    )
+    return seen.then(kan(basis, coef, activation, base, bias), *([] if seen is x else [x]))

@@ -1,0 +1,162 @@
+"""KindXiaoming/pykan: spline and symbolic edges, node affines and multiplication nodes."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from kanc.frontends.families import axes_of, family
+from kanc.frontends.part import Part
+from kanc.frontends.value import Value, concat
+from kanc.ir import ops
+from kanc.ir.activations import ACTIVATIONS
+from kanc.ir.arrays import Array, along
+from kanc.ir.bases.spline import bspline
+from kanc.ir.errors import KancError
+from kanc.ir.expr import Expr, X, Y, call, var
+from kanc.ir.layers import Edges, Kan, Layer, kan
+
+_NEEDS_CONFIG = (
+    "which the state file does not describe. Keep saveckpt's _config.yml file beside it."
+)
+SYMBOLIC: dict[str, Callable[[Expr], Expr]] = {
+    "x": lambda u: u,
+    **{f"x^{n}": partial(lambda n, u: u**n, n) for n in range(2, 6)},
+    "1/x": lambda u: 1 / u,
+    **{f"1/x^{n}": partial(lambda n, u: 1 / u**n, n) for n in range(2, 6)},
+    **dict.fromkeys(("sqrt", "x^0.5"), partial(call, "sqrt")),
+    **dict.fromkeys(("1/sqrt(x)", "1/x^0.5"), lambda u: 1 / call("sqrt", u)),
+    "x^1.5": lambda u: call("sqrt", u) ** 3,
+    **{name: partial(call, name) for name in ("exp", "log", "abs", "sin", "cos", "tan", "tanh")},
+    **{f"arc{name}": partial(call, f"a{name}") for name in ("sin", "cos", "tan", "tanh")},
+    "sgn": partial(call, "sign"),
+    "gaussian": lambda u: call("exp", -(u**2)),
+}
+
+
+def _spline_layer(part: Part, base: Expr | None) -> Kan:
+    mask = part.tensor("mask", -1, -1)
+    coef, knots = part.tensor("coef", *mask.shape, -1), part.tensor("grid", len(mask), -1)
+    coef = coef * (part.tensor("scale_sp", *mask.shape) * mask)[..., None]
+    base_weight = (part.tensor("scale_base", *mask.shape) * mask).T
+    basis = bspline(knots, knots.shape[1] - coef.shape[2] - 1)
+    layer = kan(basis, coef.swapaxes(0, 1), base, None if base is None else base_weight)
+    return layer.masked(mask.T[..., None] != 0)
+
+
+@family("pykan layer", "coef", "grid", "scale_base", "scale_sp", widths=axes_of("mask", 0, 1))
+def lone_layer(part: Part, x: Value) -> Value:
+    return x.then(_spline_layer(part, part.activation("base_fun", "silu")))
+
+
+def _widths(part: Part) -> tuple[int, int]:
+    depth = len(part.children["act_fun"].children)
+    inputs = len(part.tensor("act_fun.0.mask"))
+    if part.has("input_id"):
+        inputs = max(inputs, int(part.tensor("input_id").max()) + 1)
+    return inputs, len(part.tensor(f"node_bias_{depth - 1}"))
+
+
+@family("pykan", "act_fun.0.coef", "node_bias_0", "subnode_scale_0", widths=_widths)
+def network(part: Part, x: Value) -> Value:
+    prefix, axis = f"{part.path}." if part.path else "", x.axis(-1)
+    if part.has("input_id"):
+        x = x.take(axis, part.tensor("input_id", -1))
+    base = _base(part)
+    for depth in range(len(part.children["act_fun"].children)):
+        x = x.within(f"{prefix}act_fun.{depth}")
+        splines = _spline_layer(part.children["act_fun"].children[str(depth)], base)
+        gain, shift = (
+            part.tensor(f"subnode_{key}_{depth}", splines.outputs) for key in ("scale", "bias")
+        )
+        node_gain, node_shift = (
+            part.tensor(f"node_{key}_{depth}", -1) for key in ("scale", "bias")
+        )
+        arities = _arities(part, depth, splines.outputs, len(node_gain))
+        if not arities:
+            gain, shift = gain * node_gain, shift * node_gain + node_shift
+        symbolic, offset = _symbolic_layers(part, depth, splines)
+        layers = ({"": splines} if splines.support.any() or not symbolic else {}) | symbolic
+        total, bias = None, shift + gain * offset
+        for name, layer in layers.items():
+            y = x.then(
+                replace(layer, weight=layer.weight * along(gain, 0, 3), bias=bias), part=name
+            )
+            total = y if total is None else total.then(ops.Pointwise("add", X + Y), y, part="add")
+            bias = np.zeros_like(bias)
+        x = total or x
+        if arities:
+            x = _multiply(x, axis, arities)
+            if (node_gain != 1).any() or node_shift.any():
+                tables = (along(t, axis, len(x.shape)) for t in (node_gain, node_shift))
+                x = x.then(ops.affine(*tables), part="node")
+    return x
+
+
+def _base(part: Part) -> Expr | None:
+    name = part.attributes.get("base_fun_name")
+    if name == "zero":
+        return None
+    if name in ("silu", "identity"):
+        return ACTIVATIONS[name]()
+    return part.children["act_fun"].children["0"].activation("base_fun", "silu")
+
+
+def _symbolic_layers(part: Part, depth: int, splines: Kan) -> tuple[dict[str, Layer], Array]:
+    """One layer for each function in use, and the sum of the edges' constant terms."""
+    edges = (splines.outputs, splines.inputs)
+    mask = part.tensor(f"symbolic_fun.{depth}.mask", *edges)
+    a, b, c, d = np.moveaxis(part.tensor(f"symbolic_fun.{depth}.affine", *edges, 4), -1, 0)
+    mask = mask * part.attributes.get("symbolic_enabled", True)
+    if not mask.any():
+        return {}, np.zeros(len(mask))
+    names = part.children["symbolic_fun"].children[str(depth)].attributes.get("funs_name")
+    if np.shape(names) != edges:  # type: ignore[arg-type]
+        raise KancError(f"it has symbolic edges, {_NEEDS_CONFIG}")
+    layers: dict[str, Layer] = {}
+    for name in sorted(set(np.array(names)[mask != 0].tolist()) - {"0"}):
+        if name not in SYMBOLIC:
+            raise KancError(
+                f"the symbolic function {name!r} is not in pykan's own library. Unfix that edge."
+            )
+        on = (np.array(names) == name) & (mask != 0)
+        layers[name.replace("/", " over ")] = Edges(
+            weight=(c * mask * on)[..., None],
+            bias=np.zeros(len(mask)),
+            mask=None if on.all() else on[..., None],
+            family=name,
+            expr=SYMBOLIC[name](X * var("a") + var("b")),
+            tables={"a": a * on, "b": np.where(on, b, 0.5)},  # every function is finite at 0.5
+        )
+    return layers, (d * mask).sum(1)
+
+
+def _arities(part: Part, depth: int, subnodes: int, nodes: int) -> list[int]:
+    """How many subnodes each multiplication node takes."""
+    if subnodes == nodes:
+        return []
+    if "width" not in part.attributes:
+        raise KancError(f"it has multiplication nodes, {_NEEDS_CONFIG}")
+    (sums, products), arity = part.attributes["width"][depth + 1], part.attributes["mult_arity"]
+    arities = [arity] * products if isinstance(arity, int) else list(arity[depth + 1])
+    if (sums + sum(arities), sums + len(arities)) != (subnodes, nodes):
+        raise KancError(
+            "its config does not match its state. Use the two files of one saveckpt call."
+        )
+    return arities
+
+
+def _multiply(x: Value, axis: int, arities: list[int]) -> Value:
+    sums = x.shape[axis] - sum(arities)
+    starts = sums + np.cumsum([0, *arities[:-1]])
+    pieces = [x.take(axis, np.arange(sums))] if sums else []
+    order = list(range(sums))
+    for arity in sorted(set(arities)):
+        nodes = np.flatnonzero(np.equal(arities, arity))
+        product, *factors = (x.take(axis, starts[nodes] + n) for n in range(arity))
+        for factor in factors:
+            product = product.then(ops.Pointwise("mul", X * Y), factor, part="mul")
+        pieces.append(product)
+        order += (sums + nodes).tolist()
+    return concat(pieces, axis).take(axis, np.argsort(order))

@@ -1,0 +1,103 @@
+"""IvanDrokin/torch-conv-kan: Gram (KAGN) and spline layers, dense and convolutional."""
+
+import numpy as np
+
+from kanc.frontends import functional, standard
+from kanc.frontends.families import axes_of, family
+from kanc.frontends.part import Part
+from kanc.frontends.value import Value
+from kanc.ir.arrays import Array
+from kanc.ir.bases.polynomial import gram
+from kanc.ir.bases.spline import bspline, even_knots
+from kanc.ir.basis import Basis
+from kanc.ir.errors import KancError
+from kanc.ir.expr import Expr
+from kanc.ir.layers import Window, kan
+
+
+def _gram(part: Part, activation: Expr) -> Basis:
+    learned = part.tensor("beta_weights", -1)
+    if len(learned) < 2:
+        raise KancError("a Gram layer of degree 0 is not supported. Train with degree 1 or more.")
+    n = np.arange(1.0, len(learned) - 1)
+    return gram((2 * n + 1) * n**2 * (4 * n**2 - 1) / (n + 1) ** 2 * learned[1:-1], activation)
+
+
+@family(
+    "KAGN",
+    *("grams_basis_weights", "base_weights", "beta_weights"),
+    widths=axes_of("base_weights", 1, 0),
+    dropout_between=True,
+)
+def gram_dense(part: Part, x: Value) -> Value:
+    base, activation = part.tensor("base_weights", -1, -1), part.activation("act", "silu")
+    coef = part.tensor("grams_basis_weights", *base.shape[::-1], -1).swapaxes(0, 1)
+    x = x.then(kan(_gram(part, activation), coef, activation, base))
+    return standard.inner(part, "norm", x, "LayerNorm").activate(activation)
+
+
+@family(
+    "torch-conv-kan's spline layer",
+    *("base_weight", "spline_weight", "layer_norm.weight", "prelu.weight"),
+    widths=axes_of("base_weight", 1, 0),
+    dropout_between=True,
+)
+def spline_dense(part: Part, x: Value) -> Value:
+    base = part.tensor("base_weight", -1, -1)
+    coef = part.tensor("spline_weight", *base.shape, -1)
+    knots = part.optional("grid", base.shape[1], -1)
+    if knots is None:
+        part.assume(
+            "cubic splines on [-1, 1], the library's default (the grid is not saved; --model settles it)"
+        )
+        knots = even_knots(max(1, coef.shape[2] - 3), 3)
+    basis = bspline(knots, knots.shape[1] - coef.shape[2] - 1)
+    x = x.then(kan(basis, coef, part.activation("base_activation", "gelu"), base))
+    x = standard.inner(part, "layer_norm", x, "LayerNorm")
+    return standard.inner(part, "prelu", x, "PReLU", "act")
+
+
+def _base(part: Part, x: Value, group: int) -> tuple[Array, Window]:
+    base, settings = part.tensor(f"base_conv.{group}.weight"), part.attributes
+    functional.spatial_axes(x, base.ndim - 2)
+    sliding = (settings[key] for key in ("stride", "padding", "dilation"))
+    return base, functional.window(base.shape[2:], *sliding)
+
+
+@family("KAGN convolution", "poly_weights", "beta_weights", "base_conv.0.weight")
+def gram_convolution(part: Part, x: Value) -> Value:
+    activation = part.activation("base_activation", "silu")
+    basis, weights = _gram(part, activation), part.tensor("poly_weights")
+
+    def group(x: Value, g: int) -> Value:
+        base, window = _base(part, x, g)
+        coef = weights[g].reshape(len(base), basis.terms, *base.shape[1:]).swapaxes(1, 2)
+        x = x.then(kan(basis, coef, activation, base, window=window))
+        return standard.inner(part, f"layer_norm.{g}", x).activate(activation)
+
+    return functional.grouped(x, len(weights), group)
+
+
+@family("spline convolution", "spline_conv.0.weight", "base_conv.0.weight", "prelus.0.weight")
+def spline_convolution(part: Part, x: Value) -> Value:
+    basis = bspline(part.tensor("grid", -1)[None], part.attributes["spline_order"])
+    activation = part.activation("base_activation", "gelu")
+
+    def group(x: Value, g: int) -> Value:
+        base, window = _base(part, x, g)
+        coef = part.tensor(f"spline_conv.{g}.weight").reshape(*base.shape[:2], -1, *base.shape[2:])
+        x = x.then(kan(basis, coef, activation, base, window=window))
+        x = standard.inner(part, f"layer_norm.{g}", x)
+        return standard.inner(part, f"prelus.{g}", x, name="act")
+
+    return functional.grouped(x, len(part.children["base_conv"].children), group)
+
+
+@family(
+    "KALN", "base_weight", "poly_weight", widths=axes_of("base_weight", 1, 0), dropout_between=True
+)
+def legendre(part: Part, x: Value) -> Value:
+    raise KancError(
+        "KALN scales its input by the minimum and maximum of the whole batch, so a row has no "
+        "output of its own. Train with KAGN, or with a fixed scaling."
+    )

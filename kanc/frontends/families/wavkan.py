@@ -1,0 +1,43 @@
+"""zavareh1/Wav-KAN, and torch-conv-kan's copy, which also adds the base branch."""
+
+import numpy as np
+
+from kanc.frontends import standard
+from kanc.frontends.families import axes_of, family
+from kanc.frontends.part import Part
+from kanc.frontends.value import Value
+from kanc.ir.bases.wavelet import WAVELETS
+from kanc.ir.expr import X, Y, var
+from kanc.ir.layers import Edges, kan
+from kanc.ir.ops import Pointwise
+
+
+@family("Wav-KAN", "scale", "translation", "wavelet_weights", widths=axes_of("scale", 1, 0))
+def dense(part: Part, x: Value) -> Value:
+    weight = part.tensor("wavelet_weights", -1, -1)
+    wavelet = part.attributes.get("wavelet_type")
+    wavelet = wavelet or part.assumptions.choose("wavelet", "mexican_hat", "wavelet", part.name)
+    if wavelet == "shannon":  # the library lays its window along the inputs
+        weight = weight * np.hamming(weight.shape[1])
+    tables = {key: part.tensor(key, *weight.shape) for key in ("translation", "scale")}
+    expr = WAVELETS[wavelet]((X - var("translation")) / var("scale"))
+    y = x.then(
+        Edges(
+            weight=weight[..., None],
+            bias=np.zeros(len(weight)),
+            family=wavelet,
+            expr=expr,
+            tables=tables,
+        )
+    )
+    base = part.optional("weight1", *weight.shape)
+    if part.class_name == "WavKANLayer":
+        linear = x.then(
+            kan(None, None, part.activation("base_activation", "silu"), base), part="base"
+        )
+        y = y.then(Pointwise("add", X + Y), linear, part="add")
+    elif not part.kind:
+        part.assume(
+            "weight1 is unused, as in Wav-KAN but not in torch-conv-kan (--model settles it)"
+        )
+    return standard.inner(part, "bn", y, "BatchNorm1d") if "bn" in part.children else y

@@ -1,0 +1,185 @@
+"""Torch's layer functions on graph values. Names and signatures are those of torch.nn.functional."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from kanc.frontends.value import Value, concat
+from kanc.ir import ops
+from kanc.ir.activations import leaky
+from kanc.ir.arrays import Array, Shape, along, collapse
+from kanc.ir.errors import KancError
+from kanc.ir.expr import X, var
+from kanc.ir.layers import Window, kan
+
+Sizes = int | Sequence[int]
+
+
+def per_axis(value: Sizes, axes: int) -> tuple[int, ...]:
+    return tuple(int(n) for n in np.broadcast_to(value, axes))
+
+
+def spatial_axes(x: Value, expected: int) -> None:
+    if x.folded or len(x.shape) != expected + 1:
+        raise KancError(
+            f"it takes rows of channels and {expected} spatial axes, but gets {x.shape}. "
+            "Check --input-shape."
+        )
+
+
+def window(kernel: Shape, stride: Sizes, padding: Sizes | str, dilation: Sizes) -> Window:
+    axes = len(kernel)
+    gaps = per_axis(dilation, axes)
+    if isinstance(padding, str):
+        spans = [
+            gap * (taps - 1) * (padding == "same") for gap, taps in zip(gaps, kernel, strict=True)
+        ]
+        before, after = tuple(n // 2 for n in spans), tuple(n - n // 2 for n in spans)
+    else:
+        before = after = per_axis(padding, axes)
+    return Window(per_axis(stride, axes), gaps, before, after)
+
+
+def grouped(x: Value, groups: int, build: Callable[[Value, int], Value]) -> Value:
+    """Apply `build` to each group of channels. Each group becomes a layer of its own."""
+    if groups == 1:
+        return build(x, 0)
+    if x.shape[0] % groups:
+        raise KancError(
+            f"{x.shape[0]} channels do not divide into {groups} groups. Check --input-shape."
+        )
+    channels = np.arange(x.shape[0]).reshape(groups, -1)
+    parts = [build(x.part(f"g{g}").take(0, channels[g]), g).within(x.scope) for g in range(groups)]
+    return concat(parts, 0)
+
+
+def linear(input: Value, weight: Array, bias: Array | None = None) -> Value:
+    input.axis(-1)
+    return input.then(kan(None, None, X, weight, bias))
+
+
+def conv(
+    input: Value,
+    weight: Array,
+    bias: Array | None = None,
+    stride: Sizes = 1,
+    padding: Sizes | str = 0,
+    dilation: Sizes = 1,
+    groups: int = 1,
+) -> Value:
+    spatial_axes(input, weight.ndim - 2)
+    slide = window(weight.shape[2:], stride, padding, dilation)
+    weights, biases = np.split(weight, groups), np.split(_or(bias, 0, len(weight)), groups)
+    return grouped(
+        input, groups, lambda x, g: x.then(kan(None, None, X, weights[g], biases[g], slide))
+    )
+
+
+def pad(
+    input: Value, pad: Sequence[int], mode: str = "constant", value: float | None = None
+) -> Value:
+    rank, x = len(input.shape), input
+    sides = np.zeros((rank, 2), int)
+    for place, pair in enumerate(np.reshape(pad, (-1, 2))):
+        if pair.any():
+            sides[input.axis(-1 - place)] = pair
+    modes: dict[str, Any] = {"reflect": "reflect", "replicate": "edge", "circular": "wrap"}
+    for axis, (before, after) in enumerate(sides):
+        index = np.arange(max(-before, 0), x.shape[axis] - max(-after, 0))
+        grown = sides[axis].clip(min=0)
+        x = x.take(axis, index if mode == "constant" else np.pad(index, grown, modes[mode]))
+    if mode != "constant" or sides.max() <= 0:
+        return x
+    before, after = (tuple(side) for side in sides.clip(min=0).T.tolist())
+    if not value:
+        return x.then(ops.Pad(before, after), part="pad")
+    border = np.pad(np.zeros(x.shape), sides.clip(min=0), constant_values=value)
+    fill = ops.Pointwise("fill", X + var("border"), {"border": collapse(border)})
+    return x.then(ops.Pad(before, after), part="pad").then(fill, part="fill")
+
+
+def _or(values: Array | None, default: float, size: int | Shape) -> Array:
+    return np.full(size, float(default)) if values is None else values
+
+
+def _channels(x: Value, vector: Array) -> Array:
+    return along(vector, x.axis(1), len(x.shape))
+
+
+def layer_norm(
+    input: Value,
+    normalized_shape: Sizes,
+    weight: Array | None = None,
+    bias: Array | None = None,
+    eps: float = 1e-5,
+) -> Value:
+    inner = tuple(np.atleast_1d(normalized_shape).tolist())
+    axis = input.axis(-len(inner))
+    if input.shape[axis:] != inner:
+        raise KancError(f"it normalizes {inner}, but gets rows of {input.shape}")
+    gain, shift = (
+        t.reshape((1,) * axis + inner) for t in (_or(weight, 1, inner), _or(bias, 0, inner))
+    )
+    return input.then(ops.Norm(axis, inner[:1], gain, shift, float(eps)))
+
+
+def group_norm(
+    input: Value,
+    num_groups: int,
+    weight: Array | None = None,
+    bias: Array | None = None,
+    eps: float = 1e-5,
+) -> Value:
+    axis = input.axis(1)
+    size = input.shape[axis]
+    gain, shift = (_channels(input, t) for t in (_or(weight, 1, size), _or(bias, 0, size)))
+    return input.then(ops.Norm(axis, (size // num_groups,) * num_groups, gain, shift, float(eps)))
+
+
+def batch_norm(
+    input: Value,
+    running_mean: Array | None,
+    running_var: Array | None,
+    weight: Array | None = None,
+    bias: Array | None = None,
+    training: bool = False,
+    momentum: float = 0.1,
+    eps: float = 1e-5,
+) -> Value:
+    if training or running_mean is None or running_var is None:
+        raise KancError(
+            "it normalizes by the statistics of the batch, so a row has no output of its own. "
+            "Train with track_running_stats=True."
+        )
+    gain = _or(weight, 1, len(running_var)) / np.sqrt(running_var.astype(np.float64) + eps)
+    shift = _or(bias, 0, len(gain)) - running_mean * gain
+    return input.then(ops.affine(_channels(input, gain), _channels(input, shift), "batchnorm"))
+
+
+def instance_norm(
+    input: Value,
+    running_mean: Array | None = None,
+    running_var: Array | None = None,
+    weight: Array | None = None,
+    bias: Array | None = None,
+    use_input_stats: bool = True,
+    momentum: float = 0.1,
+    eps: float = 1e-5,
+) -> Value:
+    if use_input_stats:
+        return group_norm(input, input.shape[input.axis(1)], weight, bias, eps)
+    return batch_norm(input, running_mean, running_var, weight, bias, eps=eps)
+
+
+def prelu(input: Value, weight: Array) -> Value:
+    slope = _channels(input, weight) if weight.size > 1 else weight.reshape([1] * len(input.shape))
+    return input.then(ops.Pointwise("prelu", leaky(var("slope")), {"slope": slope}))
+
+
+def softmax(
+    input: Value, dim: int | None = None, *_: object, log: bool = False, **__: object
+) -> Value:
+    if dim is None:  # torch's rule for an unnamed axis
+        dim = 0 if len(input.shape) + (not input.folded) in (1, 3) else 1
+    return input.then(ops.Softmax(input.axis(dim), log))

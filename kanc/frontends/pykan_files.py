@@ -1,0 +1,85 @@
+"""The files of pykan's `saveckpt`: PREFIX_state beside PREFIX_config.yml."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from kanc.frontends.part import Part
+from kanc.ir.errors import KancError
+
+_SUFFIXES = ("_state", "_config.yml", "_cache_data")
+_MAX_CONFIG_BYTES = 16 << 20
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads the tuples and NumPy scalars that pykan dumps, and ignores other Python objects."""
+
+
+def _python_object(loader: yaml.SafeLoader, tag: str, node: Any) -> Any:
+    if tag == "tuple":
+        return loader.construct_sequence(node, deep=True)
+    if tag.endswith("numpy.dtype"):
+        return loader.construct_mapping(node, deep=True)["args"][0]
+    if tag.endswith("multiarray.scalar"):
+        code, data = loader.construct_sequence(node, deep=True)
+        if code[0] == "U":
+            return data.decode("utf-32-le")
+        return np.frombuffer(data, code).item() if code[0] in "biuf" else None
+    return None
+
+
+_Loader.add_multi_constructor("tag:yaml.org,2002:python/", _python_object)
+
+
+def locate(path: Path) -> tuple[Path, Path | None]:
+    """The file with the weights, and pykan's config if there is one. `path` may be a prefix."""
+    if path.is_dir():
+        states = list(path.glob("*_state"))
+        if len(states) > 1:
+            latest = max(states, key=lambda state: state.stat().st_mtime).name.removesuffix(
+                "_state"
+            )
+            raise KancError(
+                f"{path} holds {len(states)} pykan checkpoints. Name one, such as {path / latest}."
+            )
+        path = states[0] if states else path
+    prefix = next(
+        (str(path).removesuffix(end) for end in _SUFFIXES if path.name.endswith(end)), None
+    )
+    if prefix is None and not path.is_file():
+        prefix = str(path)
+    state, config = Path(f"{prefix}_state"), Path(f"{prefix}_config.yml")
+    if prefix is None or not (state.is_file() or config.is_file()):
+        return path, None
+    return state, config if config.is_file() else None
+
+
+def apply_config(root: Part, path: Path) -> None:
+    """Give `root` the attributes that the live model had."""
+    try:
+        if path.stat().st_size > _MAX_CONFIG_BYTES:
+            raise ValueError(f"it is past {_MAX_CONFIG_BYTES >> 20} MiB")
+        config = yaml.load(path.read_bytes(), _Loader)
+        root.attributes |= {
+            "width": [[size, 0] if isinstance(size, int) else size for size in config["width"]],
+            **{key: config[key] for key in ("mult_arity", "base_fun_name", "symbolic_enabled")},
+        }
+        for depth, layer in root.children["symbolic_fun"].children.items():
+            rows = config[f"symbolic.funs_name.{depth}"]
+            if not all(isinstance(name, str) for row in rows for name in row):
+                raise ValueError("a function's name is not text")
+            layer.attributes["funs_name"] = rows
+        if (
+            not isinstance(config["base_fun_name"], str)
+            and "activation" not in root.assumptions.given
+        ):
+            raise KancError(
+                f"{path}: base_fun is a Python object. Name it with --assume activation=NAME."
+            )
+    except (yaml.YAMLError, LookupError, TypeError, ValueError, RecursionError, OSError) as error:
+        cause = " ".join(str(error).split())[:160]
+        raise KancError(
+            f"{path} is not the config of this pykan state ({cause}). Run saveckpt again."
+        ) from None

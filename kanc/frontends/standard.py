@@ -1,0 +1,134 @@
+"""Torch's own modules, read from a pickle or guessed from a state dict."""
+
+import math
+import re
+
+from kanc.frontends import functional, pooling
+from kanc.frontends.part import USE_MODEL, Part
+from kanc.frontends.value import Value
+from kanc.ir.errors import KancError
+
+_EPS = 1e-5
+
+
+def is_idle(part: Part) -> bool:
+    """Whether the module does nothing at inference."""
+    return part.kind.startswith("torch.nn.") and bool(
+        re.search("Dropout|Identity", part.class_name)
+    )
+
+
+def kind_of(part: Part) -> str | None:
+    """The name of the torch.nn class that `part` is, or that its tensors imply."""
+    if part.kind:
+        return part.class_name if part.kind.startswith("torch.nn.") and not part.children else None
+    keys, weight = set(part.tensors), part.tensors.get("weight")
+    if part.children:
+        return None
+    if {"running_mean", "running_var"} <= keys:
+        return "BatchNorm1d"
+    if weight is None or not keys <= {"weight", "bias"}:
+        return None
+    if weight.ndim == 1:
+        return "LayerNorm" if "bias" in keys else "PReLU" if weight.size == 1 else None
+    return "Linear" if weight.ndim == 2 else "Conv"
+
+
+def widths(part: Part) -> tuple[int, int] | None:
+    """The features that a module takes and gives, where its tensors tell."""
+    kind = kind_of(part)
+    if kind == "Linear":
+        outputs, inputs = part.tensor("weight", -1, -1).shape
+        return inputs, outputs
+    vector = part.tensors.get("running_mean", part.tensors.get("weight"))
+    if kind in ("LayerNorm", "BatchNorm1d") and vector is not None and vector.ndim == 1:
+        return len(vector), len(vector)
+    return None
+
+
+def build(part: Part, x: Value, implied: str | None = None) -> Value:
+    """`implied` is the class that a state dict's part is known to have."""
+    kind = (None if part.kind else implied) or kind_of(part) or ""
+    settings = part.attributes
+    if is_idle(part):
+        return x
+    if (activation := part.as_activation()) is not None:
+        return x.map(activation, kind.lower())
+    axes = int(kind[-2]) if kind.endswith(("1d", "2d")) else 0
+    weight, bias = part.optional("weight"), part.optional("bias")
+    family = kind[:-2] if axes else kind
+    if family.endswith("Norm"):
+        return _norm(part, family, x)
+    match family:
+        case "Linear":
+            return functional.linear(x, part.tensor("weight", -1, -1), bias)
+        case "Conv" if axes and weight is not None:
+            padding = settings["padding"]
+            if settings["padding_mode"] != "zeros":
+                x = functional.pad(
+                    x, settings["_reversed_padding_repeated_twice"], settings["padding_mode"]
+                )
+                padding = 0
+            rest = (settings["stride"], padding, settings["dilation"], settings["groups"])
+            return functional.conv(x, weight, bias, *rest)
+        case "PReLU":
+            return functional.prelu(x, part.tensor("weight", -1))
+        case "Softmax" | "LogSoftmax":
+            return functional.softmax(x, settings["dim"], log=kind == "LogSoftmax")
+        case "Flatten":
+            first, last = x.axis(settings["start_dim"]), x.axis(settings["end_dim"]) + 1
+            return x.reshape(
+                (*x.shape[:first], math.prod(x.shape[first:last]), *x.shape[last:]), ""
+            )
+        case "Unflatten":
+            axis, sizes = x.axis(settings["dim"]), settings["unflattened_size"]
+            inner = [n if n > 0 else x.shape[axis] // -math.prod(sizes) for n in sizes]
+            return x.reshape((*x.shape[:axis], *inner, *x.shape[axis + 1 :]), "")
+        case "MaxPool" if axes:
+            names = ("kernel_size", "stride", "padding", "dilation", "ceil_mode", "return_indices")
+            return pooling.max_pool(axes, x, *(settings[name] for name in names))
+        case "AvgPool" if axes:
+            names = (
+                "kernel_size",
+                "stride",
+                "padding",
+                "ceil_mode",
+                "count_include_pad",
+                "divisor_override",
+            )
+            return pooling.avg_pool(axes, x, **{n: settings[n] for n in names if n in settings})
+        case "AdaptiveAvgPool" | "AdaptiveMaxPool" if axes:
+            return pooling.adaptive_pool(
+                "max" if "Max" in kind else "mean", axes, x, settings["output_size"]
+            )
+        case "ZeroPad" | "ConstantPad":
+            return functional.pad(x, settings["padding"], value=settings["value"])
+    raise KancError(f"{part.kind or 'it'} is not a module that kanc reads from a file. {USE_MODEL}")
+
+
+def _norm(part: Part, kind: str, x: Value) -> Value:
+    settings, eps = part.attributes, part.attributes.get("eps", _EPS)
+    if not part.kind:
+        part.assume(f"a {kind} with eps {_EPS:g}")
+    weight, bias = part.optional("weight"), part.optional("bias")
+    running = part.optional("running_mean", -1), part.optional("running_var", -1)
+    part.optional("num_batches_tracked")
+    if kind == "LayerNorm":
+        shape = settings.get("normalized_shape") or part.tensor("weight").shape
+        return functional.layer_norm(x, shape, weight, bias, eps)
+    if kind == "GroupNorm":
+        return functional.group_norm(x, settings["num_groups"], weight, bias, eps)
+    if kind == "InstanceNorm":
+        return functional.instance_norm(x, *running, weight, bias, running[0] is None, eps=eps)
+    if kind in ("BatchNorm", "SyncBatchNorm"):
+        return functional.batch_norm(x, *running, weight, bias, eps=eps)
+    raise KancError(f"{part.kind} is not supported. Use Layer-, Batch-, Instance- or GroupNorm.")
+
+
+def inner(
+    part: Part, child: str, x: Value, implied: str | None = None, name: str = "norm"
+) -> Value:
+    """Apply the torch module at the dotted `child` of a KAN layer, as a part of that layer."""
+    for step in child.split("."):
+        part = part.children[step]
+    return build(part, x.part(name), implied).within(x.scope)

@@ -1,0 +1,77 @@
+"""`slice`, `gather` and `compact`: turn masks into smaller tensors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from kanc.ir.errors import KancError, log, warn
+from kanc.ir.gathering import gather_graph
+from kanc.ir.graph import Graph
+from kanc.ir.slicing import slice_graph
+from kanc.passes.base import Pass, register_pass
+from kanc.passes.context import Context
+from kanc.passes.pruning import Pruning
+
+
+@dataclass(frozen=True)
+class _Compacting(Pass):
+    def check(
+        self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
+    ) -> None:
+        hardened = any(op.mask is not None or op.origin is not None for op in graph.layers.values())
+        own = [step for step in before if not type(step).__module__.startswith("kanc.")]
+        if hardened or own or any(isinstance(step, Pruning) for step in before):
+            return
+        problem = f"{self.name} needs harden before it, since nothing is masked yet"
+        if any(isinstance(step, Pruning) for step in after):
+            raise KancError(f"{problem}. Write harden,{self.name}.")
+        warn(f"{problem}. It changes nothing here.")
+
+
+@register_pass
+@dataclass(frozen=True)
+class Slice(_Compacting):
+    """Cut out the neurons, channels and inputs that nothing reads. Exact.
+
+    The cut runs through norms, pooling, reshapes, concats and residual adds.
+    """
+
+    name = "slice"
+
+    def apply(self, graph: Graph, context: Context) -> Graph:
+        return slice_graph(graph)
+
+
+@register_pass
+@dataclass(frozen=True)
+class Gather(_Compacting):
+    """Keep only the terms that each input uses, and list them in kept_term_idx. Exact."""
+
+    name = "gather"
+
+    def apply(self, graph: Graph, context: Context) -> Graph:
+        graph = gather_graph(graph)
+        for name, layer in graph.layers.items():
+            live = layer.support[layer.support.any((1, 2))][:, layer.support.any((0, 2))]
+            if masked := int((~live).sum()) * layer.taps:
+                ragged = (live != live[:1]).any()
+                why = (
+                    "its edges keep different terms"
+                    if ragged
+                    else "its inputs keep unequal numbers"
+                )
+                remedy = "harden:k=N:share=input gives a support that gathers whole"
+                log.warning(
+                    f"gather: {name} still stores {masked:,} masked weights: {why} ({remedy})"
+                )
+        return graph
+
+
+@register_pass
+@dataclass(frozen=True)
+class Compact(_Compacting):
+    """Make the tensors as small as their masks allow: slice, then gather. Exact."""
+
+    name = "compact"
+
+    def apply(self, graph: Graph, context: Context) -> Graph:
+        return Gather().apply(Slice().apply(graph, context), context)

@@ -1,0 +1,103 @@
+"""What the passes of one run share."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kanc.calibration.fidelity import Judge, Task, infer_task
+from kanc.data import Dataset
+from kanc.ir.arrays import Array
+from kanc.ir.errors import KancError, log
+from kanc.ir.graph import Graph
+
+if TYPE_CHECKING:
+    from kanc.calibration.statistics import Moments
+
+CALIBRATION_ROWS = 8192
+_SCORING_ROWS = 4096
+_MOST_HELD_OUT = 5000
+
+
+@dataclass
+class Context:
+    source: Graph  # what losses are measured against, and what distillation learns from
+    reference: Graph  # what a refit aims at: the source, until training moves the weights
+    data: Dataset | None = None
+    val: Dataset | None = None
+    seed: int = 0
+    device: str = "cpu"
+    rows: int = CALIBRATION_ROWS
+    declared_task: Task | None = None
+    checkpoints: Path | None = None
+    recipe: list[str] = field(default_factory=list)
+    frontier: list[dict[str, object]] = field(default_factory=list)
+    _measured: dict[tuple[int, ...], tuple[Graph, dict[str, "Moments"]]] = field(
+        default_factory=dict
+    )
+
+    @cached_property
+    def _split(self) -> tuple[Array, Array]:
+        """Row numbers of the data to fit on, shuffled, and to hold out.
+
+        Rows are held out whether or not a pass will judge on them, so that a recipe fits on the
+        same rows as the search that found it.
+        """
+        count = len(self.require_data("this pass"))
+        order = np.random.default_rng(self.seed).permutation(count)
+        held = 0 if self.val is not None else min(count // 5, _MOST_HELD_OUT)
+        return order[held:], order[:held]
+
+    def require_data(self, who: str) -> Dataset:
+        if self.data is None:
+            raise KancError(f"{who} needs samples of the model's input. Pass --data.")
+        return self.data
+
+    @cached_property
+    def fitting(self) -> Dataset:
+        return self.require_data("fitting").take(self._split[0])
+
+    @cached_property
+    def calibration(self) -> Array:
+        """The rows for closed-form fits."""
+        return self.require_data("calibration").x[self._split[0][: self.rows]]
+
+    @cached_property
+    def held_out(self) -> Dataset:
+        """The rows to choose between candidates on. Nothing is fitted on them."""
+        if self.val is not None:
+            return self.val
+        if not len(self._split[1]):
+            raise KancError("the data has too few rows to hold any out. Pass more rows, or --val.")
+        return self.require_data("validation").take(self._split[1])
+
+    def predict(self, graph: Graph, x: Array) -> Array:
+        from kanc.calibration.activations import predict
+
+        return predict(graph, x, self.device)
+
+    @cached_property
+    def judge(self) -> Judge:
+        rows = self.held_out
+        outputs, task = self.predict(self.source, rows.x), self.declared_task
+        if task is None:
+            task = infer_task(outputs, rows.y)
+            if rows.y is None:
+                kind = "classifier" if task == "classify" else "regressor"
+                log.warning(f"assumed: the model is a {kind}, by its outputs (--task settles it)")
+        return Judge(outputs, rows.y, task)
+
+    def moments(self, graph: Graph) -> dict[str, "Moments"]:
+        from kanc.calibration.statistics import measure
+
+        # A search scores the same layers again and again. The graph is held so that ids stay valid.
+        key = tuple(id(node.op) for node in graph.nodes)
+        entry = self._measured.pop(key, None)
+        entry = entry or (
+            graph,
+            measure(graph, self.calibration[:_SCORING_ROWS], self.seed, self.device),
+        )
+        self._measured = dict([*list(self._measured.items())[-2:], (key, entry)])
+        return entry[1]

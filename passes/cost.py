@@ -1,0 +1,28 @@
+"""`cost`"""
+
+from dataclasses import dataclass
+
+from kanc.ir.cost import layer_cost, total_cost
+from kanc.ir.errors import log
+from kanc.ir.graph import Graph
+from kanc.passes.base import Pass, register_pass
+from kanc.passes.context import Context
+
+
+@register_pass
+@dataclass(frozen=True)
+class Cost(Pass):
+    """Print rho_struct and rho_bit, by layer and in all. Exact."""
+
+    name = "cost"
+
+    def apply(self, graph: Graph, context: Context) -> Graph:
+        rows = [(name, layer_cost(layer)) for name, layer in graph.layers.items()]
+        rows.append(("in all", total_cost(graph)))
+        width = max(len(name) for name, _ in rows)
+        for name, cost in rows:
+            log.warning(
+                f"cost: {name:{width}}  rho_struct {cost.rho_struct:.4f}  "
+                f"rho_bit {cost.rho_bit:.4f}  {cost.weights:,} weights"
+            )
+        return graph

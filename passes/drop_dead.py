@@ -1,0 +1,43 @@
+"""`drop-dead`"""
+
+from dataclasses import dataclass
+
+from kanc.calibration.scores import by_tap, narrowed
+from kanc.ir.constants import constant_inputs, resting_features
+from kanc.ir.graph import Graph
+from kanc.ir.layers import Layer
+from kanc.ir.slicing import liveness
+from kanc.passes.base import register_pass
+from kanc.passes.context import Context
+from kanc.passes.pruning import Pruning
+
+
+@register_pass
+@dataclass(frozen=True)
+class DropDead(Pruning):
+    """Mask what cannot affect the output: zero edges and terms, constant and unread neurons. Exact."""
+
+    name = "drop-dead"
+
+    def apply(self, graph: Graph, context: Context) -> Graph:
+        graph = graph.with_ops({name: _without_zeros(op) for name, op in graph.layers.items()})
+        constant = {name: flags for name, flags in constant_inputs(graph).items() if flags.any()}
+        if constant:
+            means, layers = resting_features(graph), graph.layers
+            graph = graph.with_ops(
+                {n: narrowed(layers[n], ~flags[:, None], means[n]) for n, flags in constant.items()}
+            )
+        live, unread = liveness(graph), {}
+        for name, layer in graph.layers.items():
+            if name in live:
+                unread[name] = layer.masked(live[name][layer.axis(len(live[name]))][:, None, None])
+        return graph.with_ops(unread)
+
+
+def _without_zeros(layer: Layer) -> Layer:
+    """Lone zeros stay: masking them would make a regular support ragged, and save nothing."""
+    nonzero = by_tap(layer).any(-1)
+    edges = nonzero.any(2, keepdims=True)
+    if layer.scale is not None:  # rounding zeroes many an edge that a refit could still use
+        edges = edges.any(1, keepdims=True)
+    return layer.masked(edges & nonzero.any(0))

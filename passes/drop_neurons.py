@@ -1,0 +1,103 @@
+"""`drop-neurons`"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kanc.calibration.scores import input_scores, magnitude, narrowed
+from kanc.ir.arrays import Array
+from kanc.ir.constants import resting_features
+from kanc.ir.errors import KancError, warn
+from kanc.ir.graph import Graph, source_layer
+from kanc.ir.units import PINNED, Units, find_units
+from kanc.passes.base import option, per_layer, register_pass
+from kanc.passes.context import Context
+from kanc.passes.options import POSITIVE
+from kanc.passes.pruning import Scored, share_of, top
+
+
+@dataclass(frozen=True, kw_only=True)
+class NeuronBudget(Scored):
+    keep: float | tuple[float, ...] | None = option(
+        None, "share of each hidden layer's neurons or channels kept", least=POSITIVE, most=1
+    )
+    inputs: float | None = option(
+        None, "share of the model's inputs that are still read", least=POSITIVE, most=1
+    )
+
+    def ratios(self, units: Units) -> dict[str, float]:
+        keep, hidden = self.keep, [name for name, written in units.written.items() if written.any()]
+        if keep is None:
+            return dict.fromkeys(hidden, 1.0)
+        if isinstance(keep, tuple) and len(keep) == len(set(map(source_layer, hidden))) + 1:
+            if keep[-1] != 1:
+                raise KancError(f"{self.name}: the output layer is protected. Leave its keep out.")
+            keep = keep[:-1]
+        return dict(per_layer(keep, hidden, f"{self.name}: keep"))
+
+
+@register_pass
+@dataclass(frozen=True, kw_only=True)
+class DropNeurons(NeuronBudget):
+    """Mask all but the best hidden neurons or channels. Lossy.
+
+    The output layer is protected. What the next layer saw of a removed neuron goes into its bias.
+    """
+
+    name = "drop-neurons"
+
+    def apply(self, graph: Graph, context: Context) -> Graph:
+        if self.keep is None and self.inputs is None:
+            raise KancError("drop-neurons needs keep or inputs, as in drop-neurons:keep=0.5")
+        units = find_units(graph)
+        ratios = self.ratios(units)
+        if not ratios and self.keep is not None:
+            warn("keep changes nothing: this model has no hidden neurons that can be removed")
+        from_data = self.chosen_score(context) == "data"
+        moments = context.moments(graph) if from_data else {}
+        read = {
+            name: input_scores(layer, moments[name]) if from_data else magnitude(layer).sum((0, 2))
+            for name, layer in graph.layers.items()
+        }
+        scores = np.zeros(units.count)
+        for name, layer in graph.layers.items():
+            if from_data:
+                np.add.at(scores, units.read[name], read[name])
+            else:
+                np.add.at(scores, units.written[name], magnitude(layer).sum((1, 2)))
+        if self.score == "random":
+            scores = np.random.default_rng(context.seed).random(units.count)
+
+        gone = _losers(graph, units, scores, ratios)
+        graph = units.remove(graph, gone)
+        dropped = {name: gone[labels] for name, labels in units.read.items()}
+        if self.inputs is not None:
+            for name, layer in graph.layers.items():
+                if _reads_the_input(graph, name):
+                    dropped[name] = ~top(read[name], share_of(self.inputs, layer.inputs))
+        means = {name: m.mean for name, m in moments.items()} or resting_features(graph)
+        return graph.with_ops(
+            {
+                name: narrowed(layer, ~dropped[name][:, None], means[name])
+                for name, layer in graph.layers.items()
+                if dropped[name].any()
+            }
+        )
+
+
+def _losers(graph: Graph, units: Units, scores: Array, ratios: dict[str, float]) -> Array:
+    """bool [units]. Layers that share units through an add keep the largest of their ratios."""
+    gone, in_use = np.zeros(units.count, bool), units.in_use(graph)
+    for names, members in units.stages():
+        members = members[in_use[members]]
+        pinned = max(int((units.written[name] == PINNED).sum()) for name in names)
+        count = share_of(max(ratios[name] for name in names), len(members) + pinned) - pinned
+        gone[members] = ~top(scores[members], max(count, 0))
+    return gone
+
+
+def _reads_the_input(graph: Graph, name: str) -> bool:
+    """Whether no other layer comes between the model's input and this one."""
+    layers = graph.layers
+    after_a_layer = dict(graph.walk(False, lambda node, seen: node.name in layers or any(seen)))
+    return not any(after_a_layer[operand] for operand in graph.by_name[name].inputs)

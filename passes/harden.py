@@ -1,0 +1,79 @@
+"""`harden`: the passes that fix a support, in one sequence."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+from kanc.ir.cost import total_cost
+from kanc.ir.errors import log, warn
+from kanc.ir.graph import Graph
+from kanc.ir.units import find_units
+from kanc.passes.base import Pass, option, register_pass
+from kanc.passes.context import Context
+from kanc.passes.drop_dead import DropDead
+from kanc.passes.drop_edges import DropEdges, EdgeBudget
+from kanc.passes.drop_neurons import DropNeurons, NeuronBudget
+from kanc.passes.drop_terms import DropTerms, TermBudget
+from kanc.passes.refit import Refit
+
+
+@register_pass
+@dataclass(frozen=True, kw_only=True)
+class Harden(EdgeBudget, NeuronBudget, TermBudget):
+    """Choose the terms and neurons to keep, mask the rest, and refit on any data. Lossy.
+
+    With data and no budget it finds the largest cut within 0.5 points, or 1% of the outputs'
+    spread. With neither, it masks only what is dead or gated off.
+    """
+
+    name = "harden"
+
+    refit: bool | None = option(None, "refit what is kept; by default, where the score is data")
+
+    @property
+    def has_budget(self) -> bool:
+        return any(v is not None for v in (self.k, self.terms, self.keep, self.inputs, self.edges))
+
+    def check(
+        self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
+    ) -> None:
+        super().check(graph, context, before, after)
+        if self.refit:
+            context.require_data("harden:refit=true")
+        if not before:
+            self.budgets(graph)
+            self.ratios(find_units(graph))
+
+    def apply(self, graph: Graph, context: Context) -> Graph:
+        if not self.has_budget and context.data is not None:
+            from kanc.passes.search import largest_cut
+
+            return largest_cut(self, graph, context)
+        if not self.has_budget:
+            log.warning(
+                "harden: with no data and no budget, only what is dead or gated off is removed. "
+                "Pass --data to let kanc choose a cut, or a budget such as harden:k=4:keep=0.5."
+            )
+        elif context.data is None:
+            warn(
+                "harden is cutting without data, by weight size alone and with no refit, which can "
+                "cost much accuracy. Pass --data (it needs no labels)."
+            )
+        return self.cut(graph, context)
+
+    def cut(self, graph: Graph, context: Context) -> Graph:
+        graph = DropDead().apply(graph, context)
+        active = total_cost(graph).active
+        from_data = self.chosen_score(context) == "data"
+        budgets = [
+            (DropTerms, self.k is not None or self.terms is not None),
+            (DropNeurons, self.keep is not None or self.inputs is not None),
+        ]
+        # The paper ranks neurons by the terms that survive. Data says directly what a neuron is
+        # worth, and terms are better chosen for the neurons that stay.
+        for kind, wanted in [*(budgets[::-1] if from_data else budgets), (DropEdges, self.edges)]:
+            if wanted:
+                step = kind(**{item.name: getattr(self, item.name) for item in fields(kind)})
+                graph = step.apply(graph, context)
+        if (from_data if self.refit is None else self.refit) and total_cost(graph).active < active:
+            graph = Refit().apply(graph, context)
+        return graph

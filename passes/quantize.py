@@ -1,0 +1,57 @@
+"""`int2` to `int8`, and `quantize` for a width for each layer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from kanc.ir.errors import KancError
+from kanc.ir.graph import Graph
+from kanc.passes.base import REGISTRY, Pass, option, per_layer, register_pass
+from kanc.passes.context import Context
+
+
+@register_pass
+@dataclass(frozen=True)
+class Quantize(Pass):
+    """Round the weights to integers: symmetric, with a scale for each output channel. Lossy."""
+
+    name = "quantize"
+
+    bits: int | tuple[int, ...] = option(8, "bits for each weight", least=2, most=8)
+    rounding: Literal["feedback", "nearest"] | None = option(
+        None, "feedback if there is data, else nearest"
+    )
+
+    def check(
+        self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
+    ) -> None:
+        if self.rounding == "feedback":
+            context.require_data("rounding=feedback")
+        widths = self._widths(graph)
+        narrowest = {name: layer.bits for name, layer in graph.layers.items()}
+        for step in before:
+            if isinstance(step, Quantize):
+                narrowest = step._widths(graph)
+        for name, bits in widths.items():
+            if bits > narrowest[name]:
+                raise KancError(
+                    f"{self} needs float weights or wider ones, but {name} is already rounded to "
+                    f"{narrowest[name]} bits. Quantize once, from the float model."
+                )
+
+    def _widths(self, graph: Graph) -> dict[str, int]:
+        return dict(per_layer(self.bits, list(graph.layers), "quantize: bits"))
+
+    def apply(self, graph: Graph, context: Context) -> Graph:
+        widths = {n: bits for n, bits in self._widths(graph).items() if bits < graph.layers[n].bits}
+        if widths and context.data is not None and self.rounding != "nearest":
+            from kanc.calibration.sweep import quantize
+
+            graph = quantize(graph, widths, context.calibration, context.seed, context.device)
+        layers = graph.layers
+        return graph.with_ops(
+            {n: layers[n].rounded(b) for n, b in widths.items() if b < layers[n].bits}
+        )
+
+
+REGISTRY.update({f"int{bits}": (Quantize, {"bits": bits}) for bits in range(2, 9)})

@@ -1,0 +1,33 @@
+"""`refit`"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from kanc.ir.errors import warn
+from kanc.ir.graph import Graph
+from kanc.passes.base import Pass, register_pass
+from kanc.passes.context import Context
+
+
+@register_pass
+@dataclass(frozen=True)
+class Refit(Pass):
+    """Fit the kept weights to the source's activations by least squares. Needs data, no labels.
+
+    The support stays as it is, and a quantized layer is rounded again to its own width.
+    """
+
+    name = "refit"
+
+    def check(
+        self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
+    ) -> None:
+        context.require_data("refit")
+
+    def apply(self, graph: Graph, context: Context) -> Graph:
+        if graph is context.reference:
+            warn("refit has nothing to repair: put harden before it, or name the dense --source")
+            return graph
+        from kanc.calibration.sweep import refit
+
+        return refit(graph, context.reference, context.calibration, context.seed, context.device)
