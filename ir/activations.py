@@ -30,19 +30,23 @@ def _elu(alpha: float = 1.0, rate: float = 1.0) -> Expr:
     return call("relu", X) + (call("exp", call("min", X, 0) * rate) - 1) * alpha
 
 
+def _celu(alpha: float = 1.0) -> Expr:
+    return _elu(alpha, 1 / alpha)
+
+
 def _hardtanh(min_val: float = -1.0, max_val: float = 1.0) -> Expr:
     return call("min", call("max", X, min_val), max_val)
 
 
-def leaky(slope: Expr | float) -> Expr:
-    return call("relu", X) + call("min", X, 0) * slope
+def leaky(negative_slope: Expr | float = 0.01) -> Expr:
+    return call("relu", X) + call("min", X, 0) * negative_slope
 
 
 ACTIVATIONS: dict[str, Callable[..., Expr]] = {
     "identity": lambda: X,
     "relu": lambda: call("relu", X),
     "relu6": lambda: _hardtanh(0, 6),
-    "leakyrelu": lambda negative_slope=0.01: leaky(negative_slope),
+    "leakyrelu": leaky,
     "silu": lambda: call("silu", X),
     "gelu": _gelu,
     "tanh": lambda: call("tanh", X),
@@ -51,8 +55,8 @@ ACTIVATIONS: dict[str, Callable[..., Expr]] = {
     "softplus": _softplus,
     "softsign": lambda: X / (call("abs", X) + 1),
     "mish": lambda: X * call("tanh", _soft(X)),
-    "elu": lambda alpha=1.0: _elu(alpha),
-    "celu": lambda alpha=1.0: _elu(alpha, 1 / alpha),
+    "elu": _elu,
+    "celu": _celu,
     "selu": lambda: _elu(1.6732632423543772) * 1.0507009873554805,
     "hardtanh": _hardtanh,
     "hardsigmoid": lambda: call("ramp", X, 1 / 6, 0.5),

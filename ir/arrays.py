@@ -51,6 +51,11 @@ def along(vector: Array, axis: int, rank: int) -> Array:
     return vector.reshape([-1 if a == axis else 1 for a in range(rank)])
 
 
+def some(flags: Array, axes: int | tuple[int, ...], keepdims: bool = False) -> Array:
+    """`any` along axes, which is always an array."""
+    return np.asarray(flags.any(axes, keepdims=keepdims))
+
+
 def other_axes(axis: int, rank: int) -> tuple[int, ...]:
     return tuple(a for a in range(rank) if a != axis)
 

@@ -3,14 +3,14 @@
 import numpy as np
 
 from kanc.ir import ops
-from kanc.ir.arrays import Array, along, other_axes
+from kanc.ir.arrays import Array, along, other_axes, some
 from kanc.ir.graph import Graph, Node
 from kanc.ir.interpreter import compute, features, run_node
 from kanc.ir.layers import Edges, Kan, Layer
 
 
 def resting_features(graph: Graph) -> dict[str, Array]:
-    """Each layer's features [1 or out, in, slots, 1] for an input of zeros, averaged over positions."""
+    """Each layer's mean features [1 or out, in, slots, 1] for an input of zeros."""
     found = {}
 
     def run(node: Node, inputs: list[Array]) -> Array:
@@ -44,13 +44,13 @@ def constant_inputs(graph: Graph) -> dict[str, Array]:
             moving = np.logical_or.reduce(inputs).any(other_axes(axis + 1, varies.ndim))
             # Only whole vectors are sure to be the same at every position.
             found[node.name] = ~moving & (len(shape) == 1)
-            varies = along(op.support[:, moving].any((1, 2)), axis, len(shape))
+            varies = along(some(op.support[:, moving], (1, 2)), axis, len(shape))
         elif isinstance(op, ops.Pointwise):
             varies = varies | inputs[-1]
         elif isinstance(op, ops.Norm):
             varies = along(op.members & varies.any(), op.axis, len(shape))
         elif isinstance(op, ops.Softmax):
-            varies = varies.any(op.axis + 1, keepdims=True)
+            varies = some(varies, op.axis + 1, keepdims=True)
         else:
             varies = run_node(node, inputs) > 0
         return np.broadcast_to(varies, (1, *shape))

@@ -28,11 +28,11 @@ from kanc.ir.verifier import verify
 FORMAT_VERSION = 1
 _KEY = "kanc"
 _MAX_EXPR_STEPS = 10_000
-_OPS: dict[str, type[ops.Op]] = {
-    kind.__name__.lower(): kind
-    for kind in (Kan, Edges, ops.Pointwise, ops.Norm, ops.Pool, ops.Softmax)
-    + (ops.Reshape, ops.Transpose, ops.Take, ops.Concat, ops.Pad)
-}
+_PLAIN_OPS = (
+    *(ops.Pointwise, ops.Norm, ops.Pool, ops.Softmax),
+    *(ops.Reshape, ops.Transpose, ops.Take, ops.Concat, ops.Pad),
+)
+_OPS: dict[str, type[ops.Op]] = {kind.__name__.lower(): kind for kind in (Kan, Edges, *_PLAIN_OPS)}
 
 
 def to_bytes(graph: Graph) -> bytes:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kanc.ir.arrays import Array
+from kanc.ir.arrays import Array, some
 from kanc.ir.graph import Builder, Graph
 from kanc.ir.layers import Kan
 from kanc.ir.slicing import slice_graph
@@ -28,7 +28,7 @@ def gather_graph(graph: Graph) -> Graph:
 
 def _gather(layer: Kan) -> Kan:
     first = layer.first_term
-    used = layer.support.any(0)
+    used = some(layer.support, 0)
     k = int(used[:, first:].sum(1).max())
     has_base = bool(first and (used[:, 0].any() or not k))
     k = max(k, not has_base)  # a layer keeps at least one slot

@@ -17,7 +17,7 @@ def pack(values: Array, bits: int) -> Array:
 def unpack(packed: Array, bits: int, count: int, signed: bool) -> Array:
     """The inverse of `pack`: int8 if `signed`, else int64."""
     planes = np.unpackbits(packed, count=count * bits, bitorder="little").reshape(count, bits)
-    values = np.zeros(count, np.int8 if signed else np.int64)
+    values: Array = np.zeros(count, np.int8 if signed else np.int64)
     for bit in range(bits):
         values |= planes[:, bit].astype(values.dtype) << bit
     if signed:

@@ -11,7 +11,7 @@ from functools import reduce, singledispatch
 import numpy as np
 
 from kanc.ir import ops
-from kanc.ir.arrays import Array, Shape, along, other_axes
+from kanc.ir.arrays import Array, Shape, along, other_axes, some
 from kanc.ir.cost import layer_cost
 from kanc.ir.graph import INPUT, Builder, Graph
 from kanc.ir.layers import Edges, Kan, Layer, Origin
@@ -134,7 +134,7 @@ def _narrow(op: ops.Op, live: Live, shapes: list[Shape]) -> _Plan:
 def _layer(op: Layer, live: Live, shapes: list[Shape]) -> _Plan:
     axis = op.axis(len(live))
     rows = live[axis]
-    columns = op.support[rows].any((0, 2))
+    columns = some(op.support[rows], (0, 2))
     columns[0] |= not columns.any()  # a value is never empty
     gives = _with(_whole(tuple(map(len, live))), axis, rows)
     needs: list[Live | None] = [_with(_whole(shape), axis, columns) for shape in shapes]
@@ -230,4 +230,4 @@ def _elements(live: Live) -> Array:
 
 def _hull(elements: Array) -> Live:
     rank = elements.ndim
-    return tuple(np.asarray(elements.any(other_axes(axis, rank))) for axis in range(rank))
+    return tuple(some(elements, other_axes(axis, rank)) for axis in range(rank))

@@ -20,7 +20,8 @@ from kanc.ir.layers import FLOAT_BITS, Edges, Kan, Layer
 
 def _bound(a: Any, b: Any, side: str, pick: Callable[..., Tensor]) -> Tensor:
     a, b = (b, a) if isinstance(a, float) else (a, b)
-    return torch.clamp(a, **{side: b}) if isinstance(b, float) else pick(a, b)
+    bound: dict[str, Any] = {side: b}
+    return torch.clamp(a, **bound) if isinstance(b, float) else pick(a, b)
 
 
 _SAME_NAME = ("abs", "sign", "relu", "square", "sqrt", "exp", "log", "erf", "sigmoid", "where")
@@ -90,7 +91,8 @@ class LayerModule(OpModule):
         super().__init__(op, shape)
         self.weight = nn.Parameter(tensor(op.values().swapaxes(1, 2)))
         self.bias = nn.Parameter(tensor(op.bias))
-        # Stands between the parameter and the product: the mask here, gates and rounding in training.
+        # Stands between the parameter and the product: the mask here, gates and rounding in
+        # training.
         self.effective: nn.Module = nn.Identity() if op.mask is None else Masked(op)
 
     def updated(self) -> Layer:

@@ -44,12 +44,13 @@ def _writing(path: Path) -> Iterator[None]:
 
 def check_writable(path: Path, inputs: Iterable[Path | None] = (), folder: bool = False) -> None:
     """Refuse, before any long work, an output that cannot be written or would replace an input."""
-    for source in inputs:
-        if source is not None and source.exists() and path.exists():
-            if path.samefile(source) or path.resolve() in source.resolve().parents:
-                raise KancError(
-                    f"writing {path} would replace the input {source}. Choose another path."
-                )
+    for source in filter(None, inputs if path.exists() else ()):
+        if source.exists() and (
+            path.samefile(source) or path.resolve() in source.resolve().parents
+        ):
+            raise KancError(
+                f"writing {path} would replace the input {source}. Choose another path."
+            )
     if not path.parent.is_dir():
         raise KancError(
             f"the folder {path.parent} does not exist. Create it, or choose another path."

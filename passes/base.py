@@ -1,4 +1,4 @@
-"""What a pass is: a frozen dataclass whose fields are its options, its help and its printed form."""
+"""A pass is a frozen dataclass whose fields are its options, its help and its printed form."""
 
 import re
 import typing
@@ -67,8 +67,8 @@ def register_pass(kind: P) -> P:
     name = getattr(kind, "name", "")
     if not (issubclass(kind, Pass) and re.fullmatch(r"[a-z][a-z0-9_-]*", name)):
         raise KancError(f"{kind.__name__} must subclass kanc.Pass and set a lower-case `name`")
-    if name in REGISTRY and REGISTRY[name][0].__module__ != kind.__module__:
-        raise KancError(f"a pass named {name} is already registered. Choose another name.")
+    if name in REGISTRY and REGISTRY[name][0].__module__.startswith("kanc."):
+        raise KancError(f"{name} is one of kanc's own passes. Choose another name.")
     REGISTRY[name] = (kind, {})
     return kind
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from kanc.calibration.statistics import Moments
 
 CALIBRATION_ROWS = 8192
-_SCORING_ROWS = 4096
+_SCORING_ROWS = 2048
 _MOST_HELD_OUT = 5000
 
 

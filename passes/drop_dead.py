@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from kanc.calibration.scores import by_tap, narrowed
+from kanc.ir.arrays import some
 from kanc.ir.constants import constant_inputs, resting_features
 from kanc.ir.graph import Graph
 from kanc.ir.layers import Layer
@@ -15,7 +16,7 @@ from kanc.passes.pruning import Pruning
 @register_pass
 @dataclass(frozen=True)
 class DropDead(Pruning):
-    """Mask what cannot affect the output: zero edges and terms, constant and unread neurons. Exact."""
+    """Mask zero edges and terms, and constant or unread neurons. Exact."""
 
     name = "drop-dead"
 
@@ -36,8 +37,8 @@ class DropDead(Pruning):
 
 def _without_zeros(layer: Layer) -> Layer:
     """Lone zeros stay: masking them would make a regular support ragged, and save nothing."""
-    nonzero = by_tap(layer).any(-1)
-    edges = nonzero.any(2, keepdims=True)
+    nonzero = some(by_tap(layer), -1)
+    edges = some(nonzero, 2, keepdims=True)
     if layer.scale is not None:  # rounding zeroes many an edge that a refit could still use
-        edges = edges.any(1, keepdims=True)
+        edges = some(edges, 1, keepdims=True)
     return layer.masked(edges & nonzero.any(0))

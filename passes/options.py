@@ -22,7 +22,7 @@ def _choices(hint: Any) -> list[Any]:
 
 
 def describe(hint: Any) -> str:
-    words = []
+    words: list[str] = []
     for choice in _choices(hint):
         if typing.get_origin(choice) is Literal:
             words += typing.get_args(choice)

@@ -68,7 +68,7 @@ def make_context(
     rows: int = CALIBRATION_ROWS,
     checkpoints: str | Path | None = None,
 ) -> Context:
-    """`data` is fitted on, `val` only judged on. `source` is the uncompressed model, if `graph` is not.
+    """`data` is fitted on, `val` only judged on. `source` is the dense model, if `graph` is not.
 
     Closed-form fits use at most `rows` rows. Training saves to, and resumes from, `checkpoints`.
     """

@@ -47,7 +47,14 @@ class Trials:
         self.judge, self.rows = context.judge, context.held_out
         # The noise of a candidate that changes nothing is the least that any can have.
         floor = self.judge.drop(self.judge.source, context.val is not None).bound(errors)
-        if 3 * floor > budget:
+        if self.judge.task == "classify" and context.val is None and self.judge.is_too_sure:
+            warn(
+                f"the source is sure of nearly all {len(self.rows):,} held-out rows, having "
+                "probably "
+                "trained on them, so they say little about new rows. Pass --val with rows it "
+                "never saw."
+            )
+        elif 3 * floor > budget:
             warn(
                 f"{len(self.rows)} validation rows are too few to resolve a loss of {budget:g} "
                 f"points, so the cut will be cautious. Pass --val with "
@@ -126,7 +133,8 @@ def largest_cut(harden: "Harden", graph: Graph, context: Context) -> Graph:
             candidates = [pair for pair in candidates if pair[0] > k or pair[1] > keep]
     if best is None:
         log.warning(
-            f"harden: no cut stays within the budget of {trials.budget:g}, so only what is dead is removed"
+            f"harden: no cut stays within the budget of {trials.budget:g}, so only what is dead "
+            "is removed"
         )
         context.recipe.append(str(replace(harden, keep=1.0)))
         return harden.cut(graph, context)

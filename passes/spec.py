@@ -56,7 +56,7 @@ def _parse_pass(text: str) -> Pass:
             raise KancError(f"{name} has no option {key!r}. {known}")
         if key in values:
             raise KancError(f"{name}: {key} is given twice. Give it once.")
-        if not equals and hints[key] is not bool:
+        if not equals and hints[key] not in (bool, bool | None):
             raise KancError(f"{name}: {key} needs a value, as in {name}:{key}=VALUE")
         values[key] = options.read(hints[key], value) if equals else True
     for item in fields(kind):

@@ -78,8 +78,8 @@ def _pieces(knots: Array, order: int) -> tuple[Expr, dict[str, Array]]:
     local = [knots[:, m : m + terms] for m in range(order + 2)]
     tables = {"end": local[-1]}
     if order == 0:
-        inside = call("where", X < var("end"), 1, 0)
-        return call("where", X < var("t0"), 0, inside), tables | {"t0": local[0]}
+        inside = call("where", var("end") > X, 1, 0)
+        return call("where", var("t0") > X, 0, inside), tables | {"t0": local[0]}
     changes = []
     for m in range(order + 1):
         width, piece = local[m + 1] - local[m], _piece(local, m)

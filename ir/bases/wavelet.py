@@ -16,7 +16,9 @@ def _envelope(u: Expr) -> Expr:
 
 def _mexican_hat(u: Expr) -> Expr:
     square = u**2
-    return (square - 1) * call("exp", square * -0.5) * (2 / (math.sqrt(3) * math.pi**0.25))
+    return (
+        (square - 1) * call("exp", square * -0.5) * (2 / (math.sqrt(3) * math.pow(math.pi, 0.25)))
+    )
 
 
 def _meyer(u: Expr) -> Expr:

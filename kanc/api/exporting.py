@@ -93,11 +93,13 @@ def _check(graph: Graph, path: Path, x: Array) -> float:
     if np.quantile(errors, 0.75, method="lower") > _BROKEN:
         raise KancError(
             f"the artifact differs from the reference interpreter by {worst:.1e}, so it was not "
-            "kept. If the model is not this sensitive to float32 rounding, report it as a fault in kanc."
+            "kept. If the model is not this sensitive to float32 rounding, report it as a fault "
+            "in kanc."
         )
     if worst > _EXPECTED:
         warn(
             f"on {int((errors > _EXPECTED).sum())} of {len(x)} rows, the artifact differs from the "
-            f"float64 interpreter by up to {worst:.1e}. Compare it with the source on your own data."
+            f"float64 interpreter by up to {worst:.1e}. Compare it with the source on your "
+            "own data."
         )
     return worst

@@ -71,7 +71,8 @@ def load(
         graph = file.read(path)
         if model is not None or (shape or graph.input_shape) != graph.input_shape:
             raise KancError(
-                f"{path} is a whole graph on rows of {graph.input_shape}. Drop --model and --input-shape."
+                f"{path} is a whole graph on rows of {graph.input_shape}. Drop --model and "
+                "--input-shape."
             )
     elif model is None:
         graph = verify(build_chain(read_checkpoint(path, assumptions, key), shape))
@@ -130,7 +131,8 @@ def _prove(graph: Graph, check: DataLike, tolerance: float) -> None:
     if errors.max() > tolerance:
         raise KancError(
             f"the import does not match {rows.name}: row {errors.argmax()} is off by "
-            f"{errors.max():.1e} (limit {tolerance:g}). Either an assumption is wrong, or the outputs "
+            f"{errors.max():.1e} (limit {tolerance:g}). Either an assumption is wrong, or the "
+            "outputs "
             f"were not made in float32 and evaluation mode. {USE_MODEL}"
         )
     log.warning(

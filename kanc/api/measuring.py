@@ -1,9 +1,10 @@
 """What a compile changed, measured on the artifact itself."""
 
+from pathlib import Path
 from typing import Any
 
 from kanc.api.exporting import random_rows
-from kanc.api.running import Runner, onnx_runner
+from kanc.api.running import Runner, onnx_runner, runner
 from kanc.calibration.fidelity import Judge, Task, infer_task, row_errors
 from kanc.data import Dataset
 from kanc.ir.errors import warn
@@ -18,25 +19,25 @@ class Comparison:
     """Holds the source's outputs on the best rows at hand: --eval, then validation, then random."""
 
     def __init__(self, context: Context, evaluation: Dataset | None) -> None:
-        from kanc.backends.onnx import to_onnx
-
         source = context.source
         self.unseen = evaluation is not None or context.val is not None
         self.rows, self.where = _rows(source, context, evaluation)
-        outputs = onnx_runner(to_onnx(source).SerializeToString())(self.rows.x)
+        outputs = _quickly(source)(self.rows.x)
         invented = evaluation is None and context.data is None and context.val is None
         if invented:
-            sound = (abs(outputs.reshape(len(outputs), -1)) < 1e30).all(1)
+            sound = abs(outputs.reshape(len(outputs), -1)).max(1) < 1e30
             self.rows, outputs = self.rows.take(sound), outputs[sound]
         task: Task = (
             "regress" if invented else context.declared_task or infer_task(outputs, self.rows.y)
         )
         self.judge = Judge(outputs, self.rows.y, task)
 
-    def measure(self, run: Runner) -> dict[str, Any]:
+    def measure(self, result: Graph, artifact: Path, kind: str) -> dict[str, Any]:
         judge = self.judge
         if not len(self.rows):
             return {}
+        # The interpreter and C simulation are too slow for a whole data set.
+        run = runner(artifact) if kind in ("onnx", "pt2", "c") else _quickly(result)
         outputs = run(self.rows.x)
         drop = judge.drop(outputs, self.unseen)
         found = {
@@ -69,3 +70,9 @@ def _rows(source: Graph, context: Context, evaluation: Dataset | None) -> tuple[
     if len(context.data) < 5:
         return context.data, "--data, which was also fitted on"
     return context.held_out, "a held-out slice of --data"
+
+
+def _quickly(graph: Graph) -> Runner:
+    from kanc.backends.onnx import to_onnx
+
+    return onnx_runner(to_onnx(graph).SerializeToString())

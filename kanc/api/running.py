@@ -42,7 +42,7 @@ class Runner:
 
 
 def runner(artifact: str | os.PathLike[str] | Graph, *, threads: int | None = None) -> Runner:
-    """A function that runs an artifact. A graph or a `.kanc` file runs in the reference interpreter."""
+    """A function that runs an artifact. A graph or `.kanc` file runs in the interpreter."""
     if threads is not None and threads < 1:
         raise KancError(f"threads must be at least 1, not {threads}")
     if isinstance(artifact, Graph):

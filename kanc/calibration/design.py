@@ -48,17 +48,21 @@ class Design:
         self.inputs = [x.movedim(1, -1)[self._places[0][:, None], *index].mT for x in inputs]
 
     def at_samples(self, outputs: Tensor) -> Tensor:
-        """The layer's outputs at the sampled positions, as [groups, samples, outputs of a group]."""
+        """The layer's outputs at the samples, as [groups, samples, outputs of a group]."""
         values = (outputs.movedim(1, -1) if self.layer.kernel else outputs)[*self._places]
         return values.reshape(self.samples, self.groups, -1).transpose(0, 1)
 
     def chunks(
-        self, inputs: slice = EVERY_INPUT, start: int = 0, stop: int | None = None
+        self,
+        inputs: slice = EVERY_INPUT,
+        start: int = 0,
+        stop: int | None = None,
+        size: int = CHUNK_ELEMENTS,
     ) -> Iterator[tuple[slice, Tensor]]:
         """Runs of samples, each with its features [groups, samples, in, slots, taps]."""
         layer, stop = self.layer, self.samples if stop is None else stop
         width = len(range(layer.inputs)[inputs]) * layer.slots * layer.taps * self.groups
-        step = max(256 if self.groups == 1 else 16, CHUNK_ELEMENTS // width)
+        step = max(256 if self.groups == 1 else 16, size // width)
         for at in range(start, stop, step):
             rows = slice(at, min(at + step, stop))
             yield rows, self._features([x[rows, inputs] for x in self.inputs], rows, inputs)

@@ -12,9 +12,10 @@ from kanc.ir.errors import KancError
 Task = Literal["classify", "regress"]
 
 _CONFIDENT = 0.6  # mean top probability from which outputs are read as class scores
-# The estimate from the source's probabilities runs low, since the source is surer of its own
-# training rows than of new ones. docs/passes.md gives the reason for this figure.
-_ESTIMATE_MARGIN = 1.5
+# Estimates without unseen labels run low, since the source is surer of its own training rows
+# than of new ones. docs/passes.md explains both methods.
+_ESTIMATE_MARGIN, _SHIFT_MARGIN = 1.5, 2.0
+_DOUBTFUL_ROWS = 5
 
 
 def class_labels(labels: Array | None, outputs: Array) -> Array | None:
@@ -91,7 +92,8 @@ class Judge:
             self.targets = labels.reshape(source.shape)
         elif self.classes is None:
             raise KancError(
-                f"labels of shape {labels.shape[1:]}, from {labels.min():g} to {labels.max():g}, do "
+                f"labels of shape {labels.shape[1:]}, from {labels.min():g} to "
+                f"{labels.max():g}, do "
                 f"not fit outputs of shape {source.shape[1:]}. Give class numbers that start at 0, "
                 "or one target for each output."
             )
@@ -120,7 +122,7 @@ class Judge:
         return Drop(100 * value, 100 * noise, "measured against the source's outputs")
 
     def drop(self, outputs: Array, unseen: bool) -> Drop:
-        """The loss, by the best method at hand. `unseen`: the source was not trained on the rows."""
+        """The loss, by the best method at hand. `unseen`: the source never trained on the rows."""
         if self.task == "regress":
             return self.change(outputs)
         before, after = self.choices(self.source), self.choices(outputs)
@@ -129,6 +131,12 @@ class Judge:
         if self.classes is not None and (unseen or not calibrated):
             losses = (before == self.classes).astype(float) - (after == self.classes)
             method = "measured on labels" + ("" if unseen else " that the source may have seen")
+        elif calibrated and self.is_too_sure:
+            losses = np.abs(probabilities(outputs) - chances).sum(1) / 2
+            method = "estimated from the shift in class probabilities"
+            return Drop(
+                100 * float(losses.mean()), 100 * _standard_error(losses), method, _SHIFT_MARGIN
+            )
         elif calibrated:
             losses = chances[rows, before] - chances[rows, after]
             method, bias = "estimated from the source's probabilities", _ESTIMATE_MARGIN
@@ -137,6 +145,11 @@ class Judge:
         # Few or no changed rows do not show that none would change: allow for one more.
         noise = math.hypot(_standard_error(losses), 1 / len(losses))
         return Drop(100 * float(losses.mean()), 100 * noise, method, bias)
+
+    @property
+    def is_too_sure(self) -> bool:
+        """Whether the source has these rows by heart, so that none is near enough to flip."""
+        return bool((1 - probabilities(self.source).max(1)).sum() < _DOUBTFUL_ROWS)
 
     def describe(self, drop: Drop) -> str:
         unit = " points" if self.task == "classify" else "% of the outputs' spread"

@@ -10,6 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from kanc.calibration.activations import CHUNK_ELEMENTS
 from kanc.calibration.design import Design
 from kanc.calibration.feedback import choose_scale, round_with_feedback
 from kanc.calibration.ranks import total
@@ -86,8 +87,8 @@ class Regression:
         mean = self.mean[..., span]
         gram = mean.new_zeros((len(mean), mean.shape[-1], mean.shape[-1]))
         pull = torch.zeros_like(self.weight[..., span])
-        for rows, chunk in self.design.chunks(inputs, start, stop):
-            features = chunk.flatten(2) - mean
+        for rows, chunk in self.design.chunks(inputs, start, stop, 4 * CHUNK_ELEMENTS):
+            features = chunk.flatten(2).to(self.dtype).sub_(mean)
             _add_lower_gram(gram, features)
             pull += self.residual[:, rows].mT @ features
         gram = total(gram).tril_()
@@ -136,7 +137,7 @@ def _damped(gram: Tensor, ridge: float) -> Tensor:
 
 
 def _ridge_step(gram: Tensor, pull: Tensor, moved: Tensor, mask: Tensor, ridge: float) -> Tensor:
-    """The step inside `mask` that minimizes the squared residual plus the ridge on the total move."""
+    """The step inside `mask` with the least squared residual plus ridge on the total move."""
     system = _damped(gram, ridge)
     pull = (pull - _level(gram, ridge)[..., None] * moved) * mask
     used = mask.any(1, keepdim=True)

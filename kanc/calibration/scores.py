@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from kanc.ir.arrays import Array
+from kanc.ir.arrays import Array, some
 from kanc.ir.layers import FLOAT_BITS, Layer
 
 if TYPE_CHECKING:
@@ -68,10 +68,10 @@ def eliminate_terms(layer: Layer, moments: "Moments", k: int, shared: bool) -> t
     inputs drop the same one. Returns the kept slots [in, slots] and the compensated weights.
     """
     covariance, first, inputs = moments.covariance[0], layer.first_term, np.arange(layer.inputs)
-    weight = by_tap(layer).transpose(1, 2, 0, 3).reshape(layer.inputs, layer.slots, -1)
+    weight: Array = by_tap(layer).transpose(1, 2, 0, 3).reshape(layer.inputs, layer.slots, -1)
     importance = np.repeat(moments.sensitivity + 1e-30, layer.taps)
     energy = (weight * (importance / importance.max()).astype(np.float32)) @ weight.swapaxes(1, 2)
-    used = layer.support.any(0)
+    used = some(layer.support, 0)
     identity = np.eye(layer.slots)
     level = np.trace(covariance, axis1=1, axis2=2)
     # The ridge keeps a rarely active feature from being given a huge weight.

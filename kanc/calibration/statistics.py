@@ -68,7 +68,7 @@ def measure(graph: Graph, x: Array, seed: int, device: str) -> dict[str, Moments
 
     chunks = tensor(my_share(x)).split(2 * chunk_rows(graph)) if sums else ()
     for number, rows in enumerate(track(chunks, "scoring")):
-        with torch.enable_grad():  # type: ignore[no-untyped-call]
+        with torch.enable_grad():
             y = graph.fold(rows.to(device), run)
         # A random sign for each output gives the squared Jacobian's column sums, on average.
         signs = torch.randint(2, y.shape, generator=generator).to(y) * 2 - 1

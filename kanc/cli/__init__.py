@@ -1,6 +1,8 @@
 """The command line. Modules here import the rest of kanc only when a command runs."""
 
+import ctypes
 import os
+import platform
 import signal
 import sys
 from typing import Annotated
@@ -44,7 +46,16 @@ def _options(
     pass
 
 
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning each large temporary to the kernel, only to fault it in again."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(-1, 256 << 20)  # M_TRIM_THRESHOLD
+        mallopt(-3, 32 << 20)  # M_MMAP_THRESHOLD
+
+
 def main() -> None:
+    _keep_freed_memory()
     # A polite kill should clean up its scratch files, as Ctrl-C does.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     for stream in (sys.stdout, sys.stderr):

@@ -19,7 +19,8 @@ def compile_model(
         str,
         Option(
             metavar="SPEC",
-            help="Such as harden,compact,int4; see `kanc passes`. Without it, the conversion is exact.",
+            help="Such as harden,compact,int4; see `kanc passes`. Without it, the conversion "
+            "is exact.",
         ),
     ] = "",
     output: Annotated[
@@ -76,7 +77,6 @@ def compile_model(
     from kanc.api import exporting, reports
     from kanc.api.loading import load
     from kanc.api.measuring import Comparison
-    from kanc.api.running import runner
     from kanc.atomic import check_writable, staged
     from kanc.calibration import ranks
     from kanc.data import load_for
@@ -105,17 +105,17 @@ def compile_model(
         data=data,
         label=label,
     )
-    fitting = data and load_for(graph, data, "train", label)
+    fitting = load_for(graph, data, "train", label) if data else None
     choosing, reporting = (
-        path and load_for(graph, path, "test", label) for path in (val, evaluation)
+        load_for(graph, path, "test", label) if path else None for path in (val, evaluation)
     )
     warn_if_shared({"--data": fitting, "--val": choosing, "--eval": reporting})
     context = make_context(
         graph,
         fitting,
         val=choosing,
-        source=source and load(source, input_shape=graph.input_shape),
-        task=task and task.value,
+        source=load(source, input_shape=graph.input_shape) if source else None,
+        task=task.value if task else None,
         seed=seed,
         device=device,
         rows=rows,
@@ -130,7 +130,10 @@ def compile_model(
             result, scratch, kind, comparison.rows.x if len(comparison.rows) else None
         )
         found = reports.collect(
-            context, result, artifact | {"path": str(output)}, comparison.measure(runner(scratch))
+            context,
+            result,
+            artifact | {"path": str(output)},
+            comparison.measure(result, scratch, kind),
         )
         if report is not None:
             reports.write(outputs.enter_context(staged(report)), found)

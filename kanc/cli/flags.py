@@ -27,7 +27,8 @@ Factory = Annotated[
     Option(
         "--model",
         metavar="FILE.py:FACTORY",
-        help="Code that builds the model. The checkpoint's weights are loaded into it, and it is traced.",
+        help="Code that builds the model. The checkpoint's weights are loaded into it, and it "
+        "is traced.",
         rich_help_panel=_IMPORT,
     ),
 ]

@@ -49,10 +49,12 @@ def print_summary(report: dict[str, Any]) -> None:
         say(f"Measured on {measured['rows']:,} rows: {measured['on']}.")
         if measured["task"] == "classify" and not measured["drop_method"].endswith("on labels"):
             say(
-                f"Accuracy lost on new rows: {measured['drop']:.2f} points, {measured['drop_method']}."
+                f"Accuracy lost on new rows: {measured['drop']:.2f} points, "
+                f"{measured['drop_method']}."
             )
     if report["recipe"]:
         say(f"Recipe: {report['recipe']}")
     say(
-        f"Wrote {artifact['path']} ({artifact['bytes']:,} bytes); it matches the interpreter to {artifact['error']:.1e}."
+        f"Wrote {artifact['path']} ({artifact['bytes']:,} bytes); it matches the interpreter to "
+        f"{artifact['error']:.1e}."
     )

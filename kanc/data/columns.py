@@ -33,13 +33,15 @@ def split_table(table: Table, shape: Shape | None, label: str | None) -> Dataset
     if not labels and inputs is not None and len(columns) == inputs + 1:
         labels = [_guess(table, columns[0], columns[-1])]
         log.warning(
-            f"assumed: {table.title(labels[0])} of {table.path.name} holds the labels (--label settles it)"
+            f"assumed: {table.title(labels[0])} of {table.path.name} holds the labels (--label "
+            "settles it)"
         )
         columns.remove(labels[0])
     if inputs is not None and len(columns) != inputs:
         besides = " besides its labels" if labels else ""
         raise KancError(
-            f"{table.path} has {len(columns)} columns{besides}, but the model takes {inputs} inputs. "
+            f"{table.path} has {len(columns)} columns{besides}, but the model takes {inputs} "
+            "inputs. "
             f"Give one column for each input. {'' if labels else _HOW}"
         )
     return Dataset(table.numbers(columns), _labels(table, labels), str(table.path))

@@ -81,7 +81,8 @@ def checked(data: Dataset, shape: Shape) -> Dataset:
             row, *place = np.argwhere(~np.isfinite(values))[0].tolist()
             raise KancError(
                 f"{data.name}: row {row} of {part} has a missing or infinite value"
-                f"{f' at {place}' if place else ''} (counting from 0). Fill it in, or remove the row."
+                f"{f' at {place}' if place else ''} (counting from 0). Fill it in, or remove "
+                "the row."
             )
     return replace(data, x=x, y=y, checked=True)
 
@@ -120,5 +121,6 @@ def warn_if_shared(sets: Mapping[str, Dataset | None]) -> None:
         shared = len(rows[first] & rows[second]) / len(rows[second])
         if shared > 0.25:
             warn(
-                f"{shared:.0%} of the rows of {second} are also in {first}, so figures on them flatter the result"
+                f"{shared:.0%} of the rows of {second} are also in {first}, so figures on them "
+                "flatter the result"
             )

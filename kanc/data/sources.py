@@ -18,7 +18,8 @@ from kanc.ir.arrays import Array, Shape
 from kanc.ir.errors import KancError, log
 from kanc.ir.graph import Graph
 
-# A path, an array, a tensor, (x, y), a dict of them, or an iterable of batches such as a DataLoader.
+# A path, an array, a tensor, (x, y), a dict of them, or an iterable of batches such as a
+# DataLoader.
 DataLike = Any
 Role = Literal["train", "test"]
 
@@ -76,7 +77,9 @@ def _from_object(value: Any, role: Role, name: str, label: str | None = None) ->
     if isinstance(value, tuple | list) and len(value) in (1, 2) and _is_array(value[0]):
         x, y = value[0], value[1] if len(value) == 2 else None
         # Two arrays alike in a list may be two batches; a tuple is always (x, y).
-        if not (isinstance(value, list) and x.ndim > 2 and np.shape(y)[1:] == x.shape[1:]):
+        if not (
+            isinstance(value, list) and x.ndim > 2 and getattr(y, "shape", ())[1:] == x.shape[1:]
+        ):
             return Dataset(as_numbers(x, name), None if y is None else as_numbers(y, name), name)
     if not isinstance(value, Iterable) and hasattr(value, "__getitem__") and not _is_array(value):
         from torch.utils.data import DataLoader  # a map-style dataset gives single rows

@@ -199,7 +199,7 @@ def _first_data_row(rows: list[list[str]]) -> int | None:
 
 def _is_header(row: list[str], width: int) -> bool:
     filled = sum(map(bool, row))
-    return abs(len(row) - width) <= 1 and (filled > 1 or width <= 2 and len(row) == width)
+    return abs(len(row) - width) <= 1 and (filled > 1 or (width <= 2 and len(row) == width))
 
 
 def _text_cells(path: Path, lines: list[tuple[int, str]], separator: str, width: int) -> Array:

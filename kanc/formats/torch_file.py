@@ -58,7 +58,7 @@ class Instance:
 def read_safetensors(path: Path) -> dict[str, Array]:
     types = {name: kind for _, name, kind in _TYPES}
     try:
-        entries = dict(safetensors.deserialize(path.read_bytes()))  # type: ignore[no-untyped-call]
+        entries = dict(safetensors.deserialize(path.read_bytes()))
     except safetensors.SafetensorError as error:
         raise damaged(path, error) from None
     for name, entry in entries.items():

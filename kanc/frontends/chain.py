@@ -6,13 +6,11 @@ Where the file allows more than one reading, this refuses and names the flag tha
 import math
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import islice, pairwise
 
 from kanc.frontends import standard
-from kanc.frontends.checkpoint import unwrapped
 from kanc.frontends.families import recognise
-from kanc.frontends.part import USE_MODEL, Part
+from kanc.frontends.part import USE_MODEL, Part, blaming, unwrapped
 from kanc.frontends.value import Value
 from kanc.ir.arrays import Shape, show
 from kanc.ir.errors import KancError
@@ -37,20 +35,6 @@ def build_chain(root: Part, input_shape: Shape | None) -> Graph:
             f"kanc cannot tell what the model does with {', '.join(left[:3])}{more}. {USE_MODEL}"
         )
     return x.finish()
-
-
-@contextmanager
-def blaming(part: Part) -> Iterator[None]:
-    """Name the module in any refusal. A file can hold anything, so a failed look-up is one too."""
-    try:
-        yield
-    except KancError as error:
-        named = not part.path or unwrapped(part.path) in unwrapped(str(error))
-        raise KancError(str(error) if named else f"{part.name}: {error}") from None
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
-        raise KancError(
-            f"{part.name} is not laid out as its library lays it out ({error!r}). {USE_MODEL}"
-        ) from None
 
 
 def _build(leaf: Part, x: Value) -> Value:

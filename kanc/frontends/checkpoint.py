@@ -10,12 +10,11 @@ from kanc.formats.arrays import read_npz
 from kanc.formats.files import sniff
 from kanc.formats.torch_file import Instance, read_safetensors, read_torch
 from kanc.frontends import pykan_files
-from kanc.frontends.part import Assumptions, Part, from_module, from_state_dict
+from kanc.frontends.part import Assumptions, Part, blaming, from_module, from_state_dict
 from kanc.ir.errors import KancError
 
 _MODEL_KEYS = ("state_dict", "model_state_dict", "model_state", "model", "net", "network", "module")
 _NOT_THE_MODEL = re.compile("optim|sched|scaler|rng|random|callback|loop|hyper|hparam|^opt$|^args$")
-_WRAPPERS = ("module", "_orig_mod")
 
 
 def read_checkpoint(path: Path, assumptions: Assumptions, key: str | None = None) -> Part:
@@ -31,11 +30,8 @@ def read_checkpoint(path: Path, assumptions: Assumptions, key: str | None = None
     where, model = _choose(path, dict(_candidates(readers[kind](path), "", set())), key)
     if where:
         assumptions.note(f"the model is the entry {where!r} of the file (--key names another)")
-    root = (
-        from_module(model, assumptions)
-        if _is_module(model)
-        else from_state_dict(model, assumptions)
-    )
+    with blaming(Part("", assumptions)):
+        root = (from_module if _is_module(model) else from_state_dict)(model, assumptions)
     if config is not None and root.has("act_fun.0.coef"):
         pykan_files.apply_config(root, config)
     return root
@@ -87,8 +83,3 @@ def _choose(path: Path, candidates: dict[str, Any], key: str | None) -> tuple[st
         raise KancError(f"{path} holds several models: {names}. Choose one with --key NAME.")
     name = usual[0] if usual else next(iter(candidates))
     return name, candidates[name]
-
-
-def unwrapped(key: str) -> str:
-    """A state dict key without the prefixes of DataParallel and torch.compile."""
-    return ".".join(step for step in key.split(".") if step not in _WRAPPERS)

@@ -7,8 +7,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from kanc.frontends.checkpoint import unwrapped
-from kanc.frontends.part import Part
+from kanc.frontends.part import Part, unwrapped
 from kanc.ir.errors import KancError
 
 if TYPE_CHECKING:
@@ -72,7 +71,8 @@ def load_weights(module: "nn.Module", saved: Part) -> None:
     fitting = [p for p in prefixes if all(p + own in state for own in keys)]
     if len(fitting) > 1 and "" not in fitting:
         raise KancError(
-            f"the checkpoint holds this model under {' and '.join(fitting)} alike. Save the one you want alone."
+            f"the checkpoint holds this model under {' and '.join(fitting)} alike. Save the one "
+            "you want alone."
         )
     prefix = fitting[0] if fitting else ""
     if prefix:
@@ -86,14 +86,16 @@ def load_weights(module: "nn.Module", saved: Part) -> None:
     ):
         if odd:
             raise KancError(
-                f"the {owner} has {', '.join(sorted(odd)[:3])}{', ...' if len(odd) > 3 else ''}, which "
+                f"the {owner} has "
+                f"{', '.join(sorted(odd)[:3])}{', ...' if len(odd) > 3 else ''}, which "
                 f"the {lacker} lacks. Build the model exactly as it was trained."
             )
     tensors, present = saved.state_dict(), module.state_dict(keep_vars=True)
     for key, own in keys.items():
         if tensors[state[key]].shape != present[own].shape:
             raise KancError(
-                f"{key} is {tensors[state[key]].shape} in the checkpoint, but {tuple(present[own].shape)} "
+                f"{key} is {tensors[state[key]].shape} in the checkpoint, but "
+                f"{tuple(present[own].shape)} "
                 "in the model. Build the model with the sizes that it was trained with."
             )
         # In place, for the lists that pykan keeps of its parameters; and not by copying, which

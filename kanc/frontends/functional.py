@@ -1,4 +1,4 @@
-"""Torch's layer functions on graph values. Names and signatures are those of torch.nn.functional."""
+"""Layer functions on graph values, with the names and signatures of torch.nn.functional."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -218,3 +219,22 @@ def from_module(module: Any, assumptions: Assumptions, path: str = "") -> Part:
         return part
 
     return convert(module, path)
+
+
+@contextmanager
+def blaming(part: Part) -> Iterator[None]:
+    """Name the module in any refusal. A file can hold anything, so a failed look-up is one too."""
+    try:
+        yield
+    except KancError as error:
+        named = not part.path or unwrapped(part.path) in unwrapped(str(error))
+        raise KancError(str(error) if named else f"{part.name}: {error}") from None
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise KancError(
+            f"{part.name} is not laid out as its library lays it out ({error!r}). {USE_MODEL}"
+        ) from None
+
+
+def unwrapped(key: str) -> str:
+    """A path without the steps that DataParallel and torch.compile add."""
+    return ".".join(step for step in key.split(".") if step not in ("module", "_orig_mod"))

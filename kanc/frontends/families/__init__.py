@@ -1,4 +1,4 @@
-"""KAN families, recognised by the tensors that their layers hold. Each file here is one library's."""
+"""KAN families, recognised by the tensors that their layers hold. One file for each library."""
 
 import importlib
 import pkgutil

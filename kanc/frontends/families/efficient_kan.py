@@ -1,4 +1,4 @@
-"""Blealtan/efficient-kan, and the convolution that AntonioTepsich/Convolutional-KANs builds on it."""
+"""Blealtan/efficient-kan, and AntonioTepsich/Convolutional-KANs, which builds on it."""
 
 import numpy as np
 
@@ -53,7 +53,8 @@ def convolution(part: Part, x: Value) -> Value:
         raise KancError("its kernels have different grids, which one convolution cannot hold")
     if "out_channels" not in settings or len(kernels) != settings["out_channels"] * x.shape[0]:
         raise KancError(
-            f"its {len(kernels)} kernels do not fit {x.shape[0]} input channels. Check --input-shape."
+            f"its {len(kernels)} kernels do not fit {x.shape[0]} input channels. Check "
+            "--input-shape."
         )
     side = settings["kernel_size"][0]
     shape = (settings["out_channels"], x.shape[0], side, side)

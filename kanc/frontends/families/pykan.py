@@ -89,8 +89,8 @@ def network(part: Part, x: Value) -> Value:
         if arities:
             x = _multiply(x, axis, arities)
             if (node_gain != 1).any() or node_shift.any():
-                tables = (along(t, axis, len(x.shape)) for t in (node_gain, node_shift))
-                x = x.then(ops.affine(*tables), part="node")
+                gain, shift = (along(t, axis, len(x.shape)) for t in (node_gain, node_shift))
+                x = x.then(ops.affine(gain, shift), part="node")
     return x
 
 

@@ -64,4 +64,4 @@ def _gain(part: Part) -> float:
     if ratio > 0.5 and not part.assumptions.checked:
         raise KancError(f"its phases have moved too far to tell its g and k. {USE_MODEL}")
     part.assume(f"g={terms - k} and k={k}, whose starting phases are nearest (--model settles it)")
-    return 4 * (terms - k) ** 2 / (k + 1) ** 2
+    return float(4 * (terms - k) ** 2 / (k + 1) ** 2)

@@ -48,7 +48,8 @@ def spline_dense(part: Part, x: Value) -> Value:
     knots = part.optional("grid", base.shape[1], -1)
     if knots is None:
         part.assume(
-            "cubic splines on [-1, 1], the library's default (the grid is not saved; --model settles it)"
+            "cubic splines on [-1, 1], the library's default (the grid is not saved; --model "
+            "settles it)"
         )
         knots = even_knots(max(1, coef.shape[2] - 3), 3)
     basis = bspline(knots, knots.shape[1] - coef.shape[2] - 1)

@@ -9,9 +9,8 @@ import torch
 from torch import nn
 
 from kanc.data.dataset import as_numbers
-from kanc.frontends.chain import blaming
 from kanc.frontends.families import recognise
-from kanc.frontends.part import Assumptions, Part, from_module
+from kanc.frontends.part import Assumptions, Part, blaming, from_module
 from kanc.frontends.tracing.copying import working_copy
 from kanc.frontends.tracing.lowering import Leaf, lower
 from kanc.frontends.tracing.probing import Prober
@@ -84,10 +83,10 @@ class _Tracing:
             self.leaves[part.path] = lambda x: self._known(part, x)
             return
         known_inside = any(map(recognise, part.walk()))
-        if self.prober and not known_inside and "kan" in part.class_name.lower():
-            if (leaf := self.prober.leaf(part.path)) is not None:
-                self.leaves[part.path] = leaf
-                return
+        unknown = not known_inside and "kan" in part.class_name.lower()
+        if self.prober and unknown and (leaf := self.prober.leaf(part.path)):
+            self.leaves[part.path] = leaf
+            return
         for child in part.children.values():
             self._find_leaves(child)
 
@@ -108,7 +107,7 @@ class _Tracing:
         return found.build(part, x)
 
     def _approximate(self, error: TraceError) -> None:
-        """Replace the innermost module around the failure that is a sum of one-variable functions."""
+        """Replace the innermost module around the failure that splines can stand in for."""
         if self.prober is None:
             raise KancError(str(error)) from None
         for path in reversed(error.modules):
@@ -119,7 +118,8 @@ class _Tracing:
                 self.leaves[path] = leaf
                 return
         raise KancError(
-            f"{error}\nNo module around it is a sum of one-variable functions, so splines cannot stand in."
+            f"{error}\nNo module around it is a sum of one-variable functions, so splines cannot "
+            "stand in."
         ) from None
 
 

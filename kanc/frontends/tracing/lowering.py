@@ -34,7 +34,8 @@ def lower(recorded: fx.Graph, leaves: Mapping[str, Leaf]) -> Graph:
     output: Value = values[end.args[0]]
     if output.folded:
         log.warning(
-            f"assumed: each row's outputs, which the model joins along axis 0, form rows of {output.shape}"
+            "assumed: each row's outputs, which the model joins along axis 0, form rows of "
+            f"{output.shape}"
         )
     return output.finish()
 
@@ -61,10 +62,11 @@ def _lower(
     kwargs: Any = fx.node.map_aggregate(node.kwargs, convert)
     result = node.meta["value"]
     if node.op == "call_module":
-        x, *settings = (*args, *kwargs.values())
+        x, *settings = list(args) + list(kwargs.values())
         if not isinstance(x, Value) or any(settings):
             raise KancError(
-                "a KAN layer is called with more than its input. Leave its other arguments at their defaults."
+                "a KAN layer is called with more than its input. Leave its other arguments at "
+                "their defaults."
             )
         y = leaves[name](x)
         return y if isinstance(result, Tensor) else (y,)

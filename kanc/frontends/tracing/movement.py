@@ -58,7 +58,7 @@ def move(node: fx.Node, name: str, x: Any, batch: int) -> Value | tuple[Value, .
 
 
 def _rearranged(x: Value, positions: Array) -> Value:
-    """The elements of `x` at the flat `positions`: by whole axes where possible, as passes prefer."""
+    """The elements of `x` at the flat `positions`, taken by whole axes where possible."""
     coordinates = np.unravel_index(positions, x.shape)
     firsts = [np.sort(np.unique(along, return_index=True)[1]) for along in coordinates]
     taken = [along[first] for along, first in zip(coordinates, firsts, strict=True)]

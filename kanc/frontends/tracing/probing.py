@@ -42,7 +42,8 @@ class Prober:
     def __init__(self, module: nn.Module, x: Array) -> None:
         if len(x) < _FEWEST_ROWS:
             raise KancError(
-                f"an approximation covers the range of your data, and {len(x)} rows do not show it. "
+                f"an approximation covers the range of your data, and {len(x)} rows do not "
+                "show it. "
                 f"Pass --data, or an example, of at least {_FEWEST_ROWS} real rows."
             )
         x = x[np.random.default_rng(0).permutation(len(x))[:_MOST_ROWS]]
@@ -80,7 +81,10 @@ class Prober:
             log.warning(f"approximated: {path or 'the model'}, by {how} over the data's range")
         source = run_live(self.module, self.unseen)
         error = Judge(source, None, "regress").change(interpret(graph, self.unseen)).value
-        text = f"the approximation changes the outputs by {error:.3g}% of their spread, on {len(source)} rows kept out of it"
+        text = (
+            f"the approximation changes the outputs by {error:.3g}% of their spread, on "
+            f"{len(source)} rows kept out of it"
+        )
         (warn if error > 1 else log.warning)(text)
 
     def _whole(self, layer: nn.Module, x: Tensor) -> Leaf | None:

@@ -25,6 +25,10 @@ _METADATA |= {
     "new_full",
 }
 _SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "numel", "is_floating_point"}
+_ASSIGNS = (
+    "it assigns into a tensor, which is not supported. Use torch.cat or torch.stack, or, if this "
+    "is a KAN layer, pass --approximate with data."
+)
 _LIBRARY_FOLDERS = (Path(torch.__file__).parent, Path(__file__).parent)
 
 
@@ -63,9 +67,12 @@ class _Recorder(fx.proxy.GraphAppendingTracer):
         if isinstance(result, tuple | list):
             parts = [self.wrap(node, part, index) for index, part in enumerate(result)]
             return type(result)(parts)
+        if result is None:
+            self.refuse(_ASSIGNS)
         if not isinstance(result, Tensor):
             self.refuse(
-                f"{getattr(target, '__name__', target)} takes numbers out of a tensor, which a graph cannot do"
+                f"{getattr(target, '__name__', target)} takes numbers out of a tensor, which a "
+                "graph cannot do"
             )
         node.meta["shape"] = result.shape  # a later operation in place may change it
         if args and isinstance(args[0], _Traced) and result is args[0].real:  # in place
@@ -121,9 +128,7 @@ class _Traced(fx.Proxy):
         return iter(self.unbind(0))
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        self.tracer.refuse(
-            "it assigns into a tensor, which is not supported. Use torch.cat or torch.stack."
-        )
+        self.tracer.refuse(_ASSIGNS)
 
     def __iadd__(self, other: Any) -> Any:
         return self.add_(other)

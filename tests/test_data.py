@@ -1,0 +1,152 @@
+import gzip
+import struct
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch.utils.data import DataLoader, Subset, TensorDataset
+
+import kanc
+from kanc.data import load_for, read_data
+
+X = np.array([[0.5, -1.25, 3], [1e-3, 2, -0.75], [1234.5, 0, 1]])
+Y = np.array([2, 0, 1])
+PLAIN = "a,b,c,label\n0.5,-1.25,3,2\n0.001,2,-0.75,0\n1234.5,0,1,1\n"
+BODY = PLAIN.partition("\n")[2]
+EUROPEAN = PLAIN.replace(",", ";").replace(".", ",")
+
+TABLES = {
+    "plain": PLAIN.encode(),
+    "no header": BODY.encode(),
+    "tabs and CRLF": PLAIN.replace(",", "\t").replace("\n", "\r\n").encode(),
+    "spaces": BODY.replace(",", "  ").encode(),
+    "decimal commas": EUROPEAN.encode(),
+    "grouped": EUROPEAN.replace("1234", "1.234").encode(),
+    "quoted decimal commas": "\n".join(
+        '"' + line.replace(";", '","') + '"' for line in EUROPEAN.split()
+    ).encode(),
+    "bom": PLAIN.encode("utf-8-sig"),
+    "utf-16": PLAIN.encode("utf-16"),
+    "code page": PLAIN.replace("a,", "Größe,").encode("cp1252"),
+    "title": ("Results 2024,,,\n\n" + PLAIN).encode(),
+    "title without header": ("Results\n" + BODY).encode(),
+    "blank rows": PLAIN.replace("\n", "\n,,,\n\n").encode(),
+    "separator hint": ("sep=;\n" + EUROPEAN).encode(),
+    "trailing separators": PLAIN.replace("\n", ",\n").encode(),
+    "unicode minus": PLAIN.replace("-", "\u2212").encode(),
+    "numbered columns": ("0,1,2,3\n" + BODY).encode(),
+    "pandas index": "".join(
+        f"{n - 1 if n else ''},{line}\n" for n, line in enumerate(PLAIN.split())
+    ).encode(),
+    "label first": b"2,0.5,-1.25,3\n0,0.001,2,-0.75\n1,1234.5,0,1\n",
+    "class names": b"a,b,c,kind\n0.5,-1.25,3,owl\n0.001,2,-0.75,ant\n1234.5,0,1,bee\n",
+    "gzip": gzip.compress(PLAIN.encode()),
+}
+
+
+def assert_read(data):
+    np.testing.assert_allclose(data.x, X, rtol=1e-7)
+    np.testing.assert_array_equal(data.y, Y)
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_tables_as_people_write_them(name):
+    Path("d.csv").write_bytes(TABLES[name])
+    assert_read(read_data("d.csv", "train", (3,)))
+
+
+def test_a_named_label_column():
+    Path("d.csv").write_text("a,Digit,b,c\n0.5,2,-1.25,3\n0.001,0,2,-0.75\n1234.5,1,0,1\n")
+    assert_read(read_data("d.csv", "train", (3,), "digit"))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (PLAIN.replace("-0.75", ""), r"line 3 .*column 3 \(c\): a missing value"),
+        (PLAIN.replace("-0.75", "NaN"), r"line 3 .*column 3 \(c\): a missing value"),
+        (BODY.replace("-1.25", "n/a"), "line 1 .*column 2: a missing value"),
+        (PLAIN.replace("-0.75", "7 kg"), "line 3 .*'7 kg', not a number"),
+        (PLAIN.replace("-0.75,", ""), "line 3: 3 values, where other rows have 4"),
+        ("1;2;1,234\n3;4;5,678\n", "decimals or thousands"),
+        ("1;2.5;1,5\n3;4;5\n", "mixes"),
+        ("1,2,3,4\n0,1,1,0\n", "--label"),
+        ("1,2\n3,4\n", "2 columns, but the model takes 3"),
+        ("a,b,c\n", "no rows of numbers"),
+    ],
+)
+def test_a_bad_table_names_the_place(text, message):
+    Path("d.csv").write_text(text)
+    with pytest.raises(kanc.KancError, match=message):
+        read_data("d.csv", "train", (3,))
+
+
+def test_array_files():
+    x, y = torch.tensor(X), torch.tensor(Y)
+    np.savez("a.npz", x=X, y=Y)
+    np.savez("b.npz", X, Y)
+    np.savez("c.npz", X_train=X, y_train=Y, X_test=-X, y_test=Y)
+    torch.save({"train_input": x, "train_label": y, "test_input": -x, "test_label": y}, "d.pt")
+    torch.save((x, y), "e.pt")
+    torch.save(TensorDataset(x, y), "f.pt")
+    for path in Path().iterdir():
+        assert_read(read_data(path, "train", (3,)))
+    for name in ("c.npz", "d.pt"):
+        np.testing.assert_array_equal(read_data(name, "test", (3,)).x, -X)
+    np.save("g.npy", X)
+    np.testing.assert_array_equal(read_data("g.npy", "train", (3,)).x, X)
+
+
+def test_idx_files_find_their_labels():
+    images = struct.pack(">4B3I", 0, 0, 8, 3, 3, 2, 2) + bytes(range(12))
+    Path("t-images-idx3-ubyte.gz").write_bytes(gzip.compress(images))
+    Path("t-labels-idx1-ubyte.gz").write_bytes(
+        gzip.compress(struct.pack(">4BI3B", 0, 0, 8, 1, 3, *Y))
+    )
+    data = read_data("t-images-idx3-ubyte.gz", "train", (4,))
+    assert (data.x.tolist(), data.y.tolist()) == (
+        np.arange(12).reshape(3, 2, 2).tolist(),
+        Y.tolist(),
+    )
+
+
+def test_python_objects():
+    pairs = TensorDataset(torch.tensor(X, requires_grad=True), torch.tensor(Y))
+    for source in (
+        (X, Y),
+        {"x": X.tolist(), "y": Y},
+        pairs,
+        Subset(pairs, [0, 1, 2]),
+        DataLoader(pairs, 2),
+        iter(DataLoader(pairs, 1)),
+    ):
+        assert_read(read_data(source, "train", (3,)))
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        (np.zeros((5, 63)), "axis 1 differs"),
+        (np.zeros((0, 64)), "no rows"),
+        ((np.zeros((5, 64)), np.zeros(4)), "5 rows but 4 labels"),
+        (np.where(np.arange(320).reshape(5, 64) == 130, np.nan, 0), r"row 2 of x .* at \[2\]"),
+        ({"p": X, "q": X}, "Name the inputs x"),
+    ],
+)
+def test_data_that_does_not_fit(digits, source, message):
+    with pytest.raises(kanc.KancError, match=message):
+        load_for(digits, source, "train")
+
+
+def test_rows_are_reshaped_but_never_scrambled(digits):
+    assert load_for(digits, np.zeros((5, 1, 8, 8)), "train").x.shape == (5, 64)
+    with pytest.raises(kanc.KancError, match="channels first"):
+        kanc.data.conform(np.zeros((5, 8, 8, 3)), (3, 8, 8), "the data")
+
+
+def test_unscaled_pixels_get_a_warning(digits, train, recwarn):
+    load_for(digits, train, "train")
+    assert not recwarn
+    with pytest.warns(kanc.KancWarning, match="far outside its grid"):
+        load_for(digits, (train["x"] + 1) * 127.5, "train")
