@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from kanc.api.compiling import compile
-    from kanc.api.exporting import export, to_module
+    from kanc.api.exporting import export, to_module, trainable
     from kanc.api.loading import load, trace
     from kanc.api.running import runner
     from kanc.ir.errors import KancError, KancWarning
@@ -28,13 +28,14 @@ __all__ = [
     "runner",
     "to_module",
     "trace",
+    "trainable",
 ]
 __version__ = "0.1.0"
 
 # Imported on first use, so that `kanc --help` and running an artifact stay quick.
 _HOMES = {
     "api.compiling": ("compile",),
-    "api.exporting": ("export", "to_module"),
+    "api.exporting": ("export", "to_module", "trainable"),
     "api.loading": ("load", "trace"),
     "api.running": ("runner",),
     "ir.errors": ("KancError", "KancWarning"),

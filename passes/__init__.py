@@ -8,10 +8,13 @@ from kanc.passes.drop_dead import DropDead
 from kanc.passes.drop_edges import DropEdges
 from kanc.passes.drop_neurons import DropNeurons
 from kanc.passes.drop_terms import DropTerms
+from kanc.passes.gate import FixGates, Gate
 from kanc.passes.harden import Harden
 from kanc.passes.pipeline import Pipeline
 from kanc.passes.quantize import Quantize
+from kanc.passes.recover import Recover
 from kanc.passes.refit import Refit
+from kanc.passes.train import Train
 
 __all__ = [
     "Compact",
@@ -21,13 +24,17 @@ __all__ = [
     "DropEdges",
     "DropNeurons",
     "DropTerms",
+    "FixGates",
+    "Gate",
     "Gather",
     "Harden",
     "Pass",
     "Pipeline",
     "Quantize",
+    "Recover",
     "Refit",
     "Slice",
+    "Train",
     "option",
     "register_pass",
 ]

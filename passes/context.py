@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 CALIBRATION_ROWS = 8192
 _SCORING_ROWS = 2048
+_SAMPLE_ROWS = 512
 _MOST_HELD_OUT = 5000
 
 
@@ -33,6 +34,7 @@ class Context:
     declared_task: Task | None = None
     checkpoints: Path | None = None
     recipe: list[str] = field(default_factory=list)
+    scratch: list[Path] = field(default_factory=list)  # checkpoints, removed when the run ends
     frontier: list[dict[str, object]] = field(default_factory=list)
     _measured: dict[tuple[int, ...], tuple[Graph, dict[str, "Moments"]]] = field(
         default_factory=dict
@@ -79,15 +81,31 @@ class Context:
         return predict(graph, x, self.device)
 
     @cached_property
+    def sample(self) -> Array:
+        """Some of the source's outputs, which show what kind they are."""
+        return self.predict(self.source, self.calibration[:_SAMPLE_ROWS])
+
+    @cached_property
+    def teacher(self) -> Array:
+        """The source's outputs for the rows to fit on."""
+        return self.predict(self.source, self.fitting.x)
+
+    @cached_property
+    def task(self) -> Task:
+        if self.declared_task is not None:
+            return self.declared_task
+        labels = next(
+            (rows.y for rows in (self.data, self.val) if rows and rows.y is not None), None
+        )
+        task = infer_task(self.sample, labels)
+        if labels is None:
+            kind = "classifier" if task == "classify" else "regressor"
+            log.warning(f"assumed: the model is a {kind}, by its outputs (--task settles it)")
+        return task
+
+    @cached_property
     def judge(self) -> Judge:
-        rows = self.held_out
-        outputs, task = self.predict(self.source, rows.x), self.declared_task
-        if task is None:
-            task = infer_task(outputs, rows.y)
-            if rows.y is None:
-                kind = "classifier" if task == "classify" else "regressor"
-                log.warning(f"assumed: the model is a {kind}, by its outputs (--task settles it)")
-        return Judge(outputs, rows.y, task)
+        return Judge(self.predict(self.source, self.held_out.x), self.held_out.y, self.task)
 
     def moments(self, graph: Graph) -> dict[str, "Moments"]:
         from kanc.calibration.statistics import measure

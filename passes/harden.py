@@ -13,6 +13,7 @@ from kanc.passes.drop_dead import DropDead
 from kanc.passes.drop_edges import DropEdges, EdgeBudget
 from kanc.passes.drop_neurons import DropNeurons, NeuronBudget
 from kanc.passes.drop_terms import DropTerms, TermBudget
+from kanc.passes.gate import THRESHOLD, closed, require_gates, without_gates
 from kanc.passes.refit import Refit
 
 
@@ -28,6 +29,9 @@ class Harden(EdgeBudget, NeuronBudget, TermBudget):
     name = "harden"
 
     refit: bool | None = option(None, "refit what is kept; by default, where the score is data")
+    tau: float | None = option(
+        None, "the value that a gate must pass; by default 0.5", least=0, most=1
+    )
 
     @property
     def has_budget(self) -> bool:
@@ -37,6 +41,8 @@ class Harden(EdgeBudget, NeuronBudget, TermBudget):
         self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
     ) -> None:
         super().check(graph, context, before, after)
+        if self.score == "gate" or self.tau is not None:
+            require_gates(str(self), graph, before)
         if self.refit:
             context.require_data("harden:refit=true")
         if not before:
@@ -44,6 +50,8 @@ class Harden(EdgeBudget, NeuronBudget, TermBudget):
             self.ratios(find_units(graph))
 
     def apply(self, graph: Graph, context: Context) -> Graph:
+        if self.tau is not None and not self.has_budget:
+            return self.cut(graph, context)
         if not self.has_budget and context.data is not None:
             from kanc.passes.search import largest_cut
 
@@ -62,7 +70,8 @@ class Harden(EdgeBudget, NeuronBudget, TermBudget):
 
     def cut(self, graph: Graph, context: Context) -> Graph:
         graph = DropDead().apply(graph, context)
-        active = total_cost(graph).active
+        active = total_cost(without_gates(graph)).active
+        graph = closed(graph, THRESHOLD if self.tau is None else self.tau)
         from_data = self.chosen_score(context) == "data"
         budgets = [
             (DropTerms, self.k is not None or self.terms is not None),
@@ -74,6 +83,7 @@ class Harden(EdgeBudget, NeuronBudget, TermBudget):
             if wanted:
                 step = kind(**{item.name: getattr(self, item.name) for item in fields(kind)})
                 graph = step.apply(graph, context)
+        graph = without_gates(graph)
         if (from_data if self.refit is None else self.refit) and total_cost(graph).active < active:
             graph = Refit().apply(graph, context)
         return graph

@@ -1,6 +1,7 @@
 """Run passes in order, with the verifier after each."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -53,6 +54,9 @@ class Pipeline:
                 raise GraphError(f"the pass {step}{after} left an invalid graph: {error}") from None
             if len(context.recipe) == recorded:  # a pass that makes choices records them itself
                 context.recipe.append(str(step))
+        for path in context.scratch if ranks.place()[0] == 0 else ():
+            with suppress(OSError):
+                path.unlink()
         return replace(graph, recipe=",".join(filter(None, context.recipe)))
 
 

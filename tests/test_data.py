@@ -73,6 +73,8 @@ def test_a_named_label_column():
         ("1;2.5;1,5\n3;4;5\n", "mixes"),
         ("1,2,3,4\n0,1,1,0\n", "--label"),
         ("1,2\n3,4\n", "2 columns, but the model takes 3"),
+        (PLAIN.replace("0.001", "#DIV/0!"), "line 3 .*a missing value"),
+        ("a,b,label\n1,2,0\n", "2 columns besides its labels"),
         ("a,b,c\n", "no rows of numbers"),
     ],
 )

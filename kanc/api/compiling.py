@@ -26,6 +26,8 @@ def compile(
     shape = None if input_shape is None else tuple(input_shape)
     if isinstance(model, str | os.PathLike):
         model = load(model, input_shape=shape)
+    elif hasattr(model, "to_graph") and type(model).__module__.startswith("kanc."):
+        model = model.to_graph()  # type: ignore[operator]
     elif not isinstance(model, Graph):
         if data is not None and not isinstance(data, str | os.PathLike):
             data = read_data(data, "train", shape)  # an iterator can be read only once

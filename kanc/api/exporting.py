@@ -23,6 +23,8 @@ from kanc.ir.verifier import verify
 if TYPE_CHECKING:
     from torch import fx
 
+    from kanc.training.model import Trainable
+
 _FILE_KINDS = ("onnx", "pt2", "kanc")
 _CHECK_ROWS = 32
 _EXPECTED, _BROKEN = 1e-4, 1e-2
@@ -33,6 +35,13 @@ def to_module(graph: Graph) -> "fx.GraphModule":
     from kanc.backends.torch import to_module
 
     return to_module(verify(graph))
+
+
+def trainable(graph: Graph) -> "Trainable":
+    """The graph as a module for your own training loop, with `penalty()` and `to_graph()`."""
+    from kanc.training.model import Trainable
+
+    return Trainable(verify(graph))
 
 
 def export(graph: Graph, path: str | os.PathLike[str], *, data: DataLike | None = None) -> Path:

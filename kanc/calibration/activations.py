@@ -10,6 +10,7 @@ from kanc.ir.arrays import Array
 from kanc.ir.graph import Graph
 from kanc.ir.interpreter import widest_row
 from kanc.ir.torch_module import Network, array, tensor
+from kanc.progress import track
 
 CHUNK_ELEMENTS = 1 << 20  # features at a time: few enough to stay in cache between operations
 _HELD_ELEMENTS = 1 << 27
@@ -34,10 +35,11 @@ def chunked(function: Callable[..., Tensor], inputs: list[Tensor], rows: int) ->
     return y
 
 
+@torch.no_grad()
 def predict(graph: Graph, x: Array, device: str = "cpu") -> Array:
-    network = Network(graph).to(device)
-    step = chunk_rows(graph)
-    return array(chunked(lambda rows: network(rows.to(device)), [tensor(x)], step))
+    network, step = Network(graph).to(device), chunk_rows(graph)
+    starts = track(range(0, len(x), step), "running")
+    return array(torch.cat([network(tensor(x[at : at + step]).to(device)) for at in starts]))
 
 
 @torch.no_grad()

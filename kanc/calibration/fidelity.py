@@ -31,18 +31,23 @@ def class_labels(labels: Array | None, outputs: Array) -> Array | None:
     return flat[:, 0].astype(np.int64) if fits else None
 
 
-def _is_distribution(outputs: Array) -> bool:
+def is_distribution(outputs: Array) -> bool:
     inside = outputs.min() >= 0 and outputs.max() <= 1
     return bool(inside and (outputs.shape[1] == 1 or np.allclose(outputs.sum(1), 1, atol=1e-3)))
 
 
 def probabilities(outputs: Array) -> Array:
     """[rows, classes], from probabilities, log-probabilities, logits or a single logit."""
-    if _is_distribution(outputs):
+    if is_distribution(outputs):
         return outputs if outputs.shape[1] > 1 else np.hstack([1 - outputs, outputs])
     logits = outputs if outputs.shape[1] > 1 else np.hstack([np.zeros_like(outputs), outputs])
     weights = np.exp(logits - logits.max(1, keepdims=True))
     return np.asarray(weights / weights.sum(1, keepdims=True))
+
+
+def is_confident(outputs: Array) -> bool:
+    """Whether softmax gives real probabilities. It does not after training on squared error."""
+    return bool(probabilities(outputs).max(1).mean() >= _CONFIDENT)
 
 
 def infer_task(outputs: Array, labels: Array | None) -> Task:
@@ -51,7 +56,7 @@ def infer_task(outputs: Array, labels: Array | None) -> Task:
         return "regress" if class_labels(labels, outputs) is None else "classify"
     if outputs.ndim != 2 or outputs.shape[1] == 1:
         return "regress"
-    if _is_distribution(outputs) or _is_distribution(np.exp(outputs.clip(max=1))):
+    if is_distribution(outputs) or is_distribution(np.exp(outputs.clip(max=1))):
         return "classify"
     chances = probabilities(outputs)
     winners = np.bincount(chances.argmax(1), minlength=outputs.shape[1]) / len(outputs)
@@ -101,7 +106,7 @@ class Judge:
     def choices(self, outputs: Array) -> Array:
         if outputs.shape[1] > 1:
             return np.asarray(outputs.argmax(1))
-        return (outputs[:, 0] > (0.5 if _is_distribution(self.source) else 0)).astype(np.int64)
+        return (outputs[:, 0] > (0.5 if is_distribution(self.source) else 0)).astype(np.int64)
 
     def quality(self, outputs: Array) -> tuple[str, float] | None:
         """Accuracy in percent, or the root mean square error, where there are labels."""
@@ -127,7 +132,7 @@ class Judge:
             return self.change(outputs)
         before, after = self.choices(self.source), self.choices(outputs)
         chances, rows, bias = probabilities(self.source), np.arange(len(before)), 1.0
-        calibrated = chances.max(1).mean() >= _CONFIDENT
+        calibrated = is_confident(self.source)
         if self.classes is not None and (unseen or not calibrated):
             losses = (before == self.classes).astype(float) - (after == self.classes)
             method = "measured on labels" + ("" if unseen else " that the source may have seen")

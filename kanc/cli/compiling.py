@@ -72,6 +72,13 @@ def compile_model(
     device: Annotated[
         str, Option(help="The torch device to fit on.", rich_help_panel=_FITTING)
     ] = "cpu",
+    checkpoints: Annotated[
+        Path | None,
+        Option(
+            help="The folder where training saves itself. By default, in the user's cache.",
+            rich_help_panel=_FITTING,
+        ),
+    ] = None,
 ) -> None:
     """Compress a model with passes, and write it as an artifact."""
     from kanc.api import exporting, reports
@@ -119,6 +126,7 @@ def compile_model(
         seed=seed,
         device=device,
         rows=rows,
+        checkpoints=checkpoints,
     )
     comparison = Comparison(context, reporting)
     result = pipeline.apply(graph, context)

@@ -96,7 +96,7 @@ def reporting(command: Callable[P, None]) -> Callable[P, None]:
             note("out of memory. Lower --rows, or give less data.", "error: ", "bold red")
             raise typer.Exit(1) from None
         except KeyboardInterrupt:
-            note("interrupted; no output was changed")
+            note("interrupted. No output was changed; the same command resumes any long training.")
             raise typer.Exit(130) from None
 
     return run

@@ -9,7 +9,7 @@ from kanc.formats.table import Table
 from kanc.ir.arrays import Array, Shape
 from kanc.ir.errors import KancError, log
 
-_LABEL_NAMES = ("label", "labels", "target", "class", "y")
+_LABEL_NAMES = ("label", "labels", "target", "class")
 _INDEX_NAMES = ("", "unnamed: 0", "id", "index")
 _HOW = "Name the label column with --label NAME, --label first or --label last."
 
@@ -19,8 +19,9 @@ def split_table(table: Table, shape: Shape | None, label: str | None) -> Dataset
     inputs = None if shape is None else math.prod(shape)
     columns = list(range(table.width))
     labels = [] if label is None else [_column(table, names, part) for part in label.split(",")]
-    if not labels and table.width != inputs:
-        labels = [names.index(name) for name in _LABEL_NAMES if name in names][:1]
+    if not labels:  # y may also be a coordinate, so it counts only where a column is left over
+        usual = _LABEL_NAMES + ("y",) * (table.width != inputs)
+        labels = [names.index(name) for name in usual if name in names][:1]
     columns = [column for column in columns if column not in labels]
     if (
         names

@@ -25,6 +25,7 @@ _MISSING = {"", "na", "n/a", "nan", "null", "none", "?", "-", "#n/a", "#div/0!",
 _NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}' ]\d{{3}})+(?!\d)") for mark in ".,"}
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'", "\ufeff": None})
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|#+[,;\t])")  # but not a spreadsheet's error
 _SAMPLE = 50
 
 
@@ -110,7 +111,7 @@ def read_table(path: Path, gzipped: bool) -> Table:
     text = text if text.isascii() else text.translate(_PLAIN)
     numbered = enumerate(re.split(r"\r\n|\r|\n", text), 1)
     lines = [
-        (n, line) for n, line in numbered if line.strip(' \t,;|"') and not line.startswith("#")
+        (n, line) for n, line in numbered if line.strip(' \t,;|"') and not _COMMENT.match(line)
     ]
     separator = None
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?', lines[0][1], re.IGNORECASE)):

@@ -57,6 +57,14 @@ class Value:
         whole = np.array_equal(index, np.arange(self.shape[axis]))
         return self if whole else self.then(ops.Take(axis, index.astype(np.int64)), part="take")
 
+    def through(self, graph: Graph) -> Value:
+        """Apply a whole graph to this value."""
+        prefix = "" if self.scope == "model" else f"{self.scope}."
+        output = graph.fold(
+            self.name, lambda node, names: self.builder.add(prefix + node.name, node.op, *names)
+        )
+        return replace(self, name=output)
+
     def finish(self) -> Graph:
         return self.builder.finish(self.name)
 

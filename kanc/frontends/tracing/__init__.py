@@ -20,6 +20,7 @@ from kanc.frontends.value import Value
 from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError
 from kanc.ir.graph import Builder, Graph
+from kanc.ir.torch_module import Network
 
 # Tracing runs on a prime number of rows, so that the batch axis can be told from the others.
 _BATCHES = (7, 11, 13, 17, 19, 23, 29, 31)
@@ -79,6 +80,9 @@ class _Tracing:
         return graph
 
     def _find_leaves(self, part: Part) -> None:
+        if isinstance(own := self.module.get_submodule(part.path), Network):
+            self.leaves[part.path] = lambda x: x.through(own.to_graph())
+            return
         if recognise(part) is not None:
             self.leaves[part.path] = lambda x: self._known(part, x)
             return

@@ -1,0 +1,1 @@
+"""Gradient training of a graph: gates, quantization-aware weights, objectives and the loop."""

@@ -1,0 +1,122 @@
+"""A graph as a module to train, with the paper's penalties."""
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from kanc.ir.cost import layer_cost, total_cost
+from kanc.ir.graph import Graph
+from kanc.ir.layers import FLOAT_BITS
+from kanc.ir.torch_module import Network
+from kanc.training.weights import TrainedWeight, open_logits
+
+
+@dataclass(frozen=True)
+class _Counts:
+    """Soft counts of one layer's active components. A convolution's count once for each tap."""
+
+    base: Tensor
+    branches: Tensor
+    terms: Tensor
+
+
+class Trainable(Network):
+    """Its support stays fixed, and a quantized layer trains through straight-through rounding."""
+
+    def __init__(self, graph: Graph, bits: int | tuple[int, int] | None = None) -> None:
+        super().__init__(graph)
+        self.eval()
+        self._weights: dict[str, TrainedWeight] = {}
+        for name, layer in graph.layers.items():
+            step, effective = self.step(name), TrainedWeight(layer, bits).eval()
+            step.effective = self._weights[name] = effective
+            with torch.no_grad():  # the graph stores weights with their gates multiplied in
+                factor = effective.gated(torch.ones_like(step.weight))
+                step.weight.copy_(torch.where(factor > 1e-12, step.weight / factor, 0))
+        self._dense = total_cost(graph).dense
+        self._dense_edges = sum(
+            layer_cost(op).dense // op.dense.slots for op in graph.layers.values()
+        )
+        self.train()
+
+    def _counts(self, name: str) -> _Counts:
+        layer, weight = self.source.layers[name], self._weights[name]
+        first, mask = layer.first_term, weight.mask
+        slot = self.step(name).bias.new_ones(()).expand(layer.outputs, layer.slots, layer.inputs)
+        branch = slot[:, 0]
+        if (gates := weight.gates) is not None:
+            slot = open_logits(gates.slot, gates.relaxation).sigmoid()
+            branch = open_logits(gates.branch[:, 0], gates.relaxation).sigmoid()
+        if mask is not None:
+            slot, branch = slot * mask, branch * mask[:, first:].any(1)
+        base, terms = slot.split([first, layer.terms], 1)
+        parts = (base.sum(), branch.sum() * bool(layer.terms), (terms.sum(1) * branch).sum())
+        return _Counts(*(part * layer.taps for part in parts))
+
+    def penalty(
+        self, base: float = 1.0, term: float = 1.0, branch: float = 1.0, branch_cost: float = 0.0
+    ) -> Tensor:
+        """The normalized active cost, with a multiplier for each kind of gate.
+
+        With the defaults it is rho_struct, made differentiable. `branch_cost` is what an open
+        branch costs, in weights.
+        """
+        counts = [self._counts(name) for name in self._weights]
+        active = [
+            base * n.base + branch * branch_cost * n.branches + term * n.terms for n in counts
+        ]
+        return torch.stack(active).sum() / (self._dense + branch_cost * self._dense_edges)
+
+    def entropy(self) -> Tensor:
+        """The mean binary entropy of the gates, in nats. Penalizing it makes them decisive."""
+        sets = [weight.gates for weight in self._weights.values() if weight.gates is not None]
+        logits = [
+            open_logits(g, gates.relaxation) for gates in sets for g in (gates.slot, gates.branch)
+        ]
+        sums = [(F.softplus(g) - g * g.sigmoid()).sum() for g in logits]
+        return torch.stack(sums).sum() / sum(g.numel() for g in logits) if sums else torch.zeros(())
+
+    def bit_cost(self) -> Tensor:
+        """rho_bit, made differentiable in the gates and in any learned widths."""
+        counts = {name: self._counts(name) for name in self._weights}
+        bits = [(n.base + n.terms) * self._weights[name].bits() for name, n in counts.items()]
+        return torch.stack(bits).sum() / (self._dense * FLOAT_BITS)
+
+    def parameter_groups(self, rate: float, gate_rate: float) -> list[dict[str, object]]:
+        """For Adam. `rate` is relative to the size of a layer's weights, which varies widely."""
+        groups: list[dict[str, object]] = []
+        for name, weight in self._weights.items():
+            values = self.step(name).weight
+            size = float(values.detach().square().sum() / (values != 0).sum().clamp(min=1)) ** 0.5
+            groups.append({"params": [values], "lr": rate * max(size, 1e-3)})
+            if weight.gates is not None:
+                # Each gate's share of the cost shrinks as the model grows, and eps must follow.
+                groups.append(
+                    {
+                        "params": list(weight.gates.parameters()),
+                        "lr": gate_rate,
+                        "eps": 0.02 / self._dense,
+                        "steady": True,
+                    }
+                )
+            if weight.learned_bits is not None:
+                groups.append({"params": [weight.learned_bits], "lr": gate_rate})
+        taken = {id(p) for group in groups for p in group["params"]}  # type: ignore[attr-defined]
+        return [
+            *groups,
+            {"params": [p for p in self.parameters() if id(p) not in taken], "lr": rate / 20},
+        ]
+
+    @torch.no_grad()
+    def to_graph(self) -> Graph:
+        """The graph with the present weights, gates and widths."""
+        mode = self.training
+        try:
+            graph = Network.to_graph(self.eval())
+            return graph.with_ops(
+                {n: self._weights[n].finish(op) for n, op in graph.layers.items()}
+            )
+        finally:
+            self.train(mode)

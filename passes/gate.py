@@ -1,0 +1,94 @@
+"""`gate` and `fix-gates`"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from kanc.ir.errors import KancError
+from kanc.ir.gates import Gates
+from kanc.ir.graph import Graph
+from kanc.ir.layers import Layer
+from kanc.passes.base import Pass, option, register_pass
+from kanc.passes.context import Context
+from kanc.passes.pruning import Pruning
+
+THRESHOLD = 0.5
+
+
+@register_pass
+@dataclass(frozen=True)
+class Gate(Pass):
+    """Put a gate on the base, the branch and each term of every edge. Exact.
+
+    Back ends never see the gates: a gated layer's weights are stored with them multiplied in.
+    """
+
+    name = "gate"
+
+    kind: Literal["sigmoid", "concrete", "gumbel"] = option(
+        "sigmoid", "the relaxation: sigmoid, hard-concrete or Gumbel straight-through"
+    )
+    logit: float = option(5.0, "where every gate starts", least=0.1, most=15)
+
+    def apply(self, graph: Graph, context: Context) -> Graph:
+        def gated(layer: Layer) -> Layer:
+            logits = np.full(layer.weight.shape[:3], self.logit, np.float32)
+            return replace(layer, gates=Gates(self.kind, logits, logits[:, :, 0]))
+
+        return graph.with_ops({name: gated(layer) for name, layer in graph.layers.items()})
+
+
+@register_pass
+@dataclass(frozen=True)
+class FixGates(Pruning):
+    """Mask whatever has a gate at or below tau, and fold the other gates away. Lossy."""
+
+    name = "fix-gates"
+
+    tau: float = option(THRESHOLD, "the value that a gate must pass to stay open", least=0, most=1)
+
+    def check(
+        self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
+    ) -> None:
+        require_gates(self.name, graph, before)
+
+    def apply(self, graph: Graph, context: Context) -> Graph:
+        return without_gates(closed(graph, self.tau))
+
+
+def closed(graph: Graph, tau: float) -> Graph:
+    """Masked by its gates, which stay for the scores to read."""
+    changed = {}
+    for name, layer in graph.layers.items():
+        if (gates := layer.gates) is not None:
+            keep = gates.value(gates.slot) > tau
+            keep[:, :, layer.first_term :] &= (gates.value(gates.branch) > tau)[..., None]
+            changed[name] = layer.masked(keep)
+    return graph.with_ops(changed)
+
+
+def without_gates(graph: Graph) -> Graph:
+    return graph.with_ops(
+        {n: replace(op, gates=None) for n, op in graph.layers.items() if op.gates}
+    )
+
+
+def has_gates(graph: Graph, before: Sequence[Pass]) -> bool:
+    """Whether `graph` will have soft gates once the passes `before` have run."""
+    gated = any(layer.gates for layer in graph.layers.values())
+    for step in before:
+        gated = step.name == "gate" or (
+            gated and step.name not in ("harden", "fix-gates", "recover")
+        )
+    return gated
+
+
+def require_gates(who: str, graph: Graph, before: Sequence[Pass]) -> None:
+    if not has_gates(graph, before):
+        raise KancError(
+            f"{who} needs soft gates, which gate inserts and harden fixes. Write "
+            "gate,train,harden; "
+            "to fine-tune after harden, use recover."
+        )

@@ -1,0 +1,37 @@
+"""`recover`"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kanc.ir.graph import Graph
+from kanc.passes.base import register_pass
+from kanc.passes.context import Context
+from kanc.passes.gate import without_gates
+from kanc.passes.learning import Learning
+
+
+@register_pass
+@dataclass(frozen=True, kw_only=True)
+class Recover(Learning):
+    """Fine-tune with the support fixed, through straight-through rounding where it is quantized.
+
+    It learns from the source's outputs, and from labels too where there are any. The result is
+    never worse on the validation rows than the model it was given.
+    """
+
+    name = "recover"
+
+    def apply(self, graph: Graph, context: Context) -> Graph:
+        from kanc.training.objective import Pressure
+
+        judge, rows = context.judge, context.held_out
+
+        def badness(candidate: Graph) -> tuple[float, ...]:
+            """Errors on the labels, or else the loss against the source. Closeness breaks a tie."""
+            outputs = context.predict(candidate, rows.x)
+            metric, value = judge.quality(outputs) or ("", judge.drop(outputs, unseen=False).value)
+            found = (-value if metric == "accuracy" else value, judge.change(outputs).value)
+            return tuple(np.nan_to_num(found, nan=np.inf).tolist())
+
+        return self.fit(without_gates(graph), context, "both", Pressure(0, 0), badness=badness)

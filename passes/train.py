@@ -1,0 +1,106 @@
+"""`train`"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from kanc.ir.cost import total_cost
+from kanc.ir.errors import KancError, log, warn
+from kanc.ir.graph import Graph
+from kanc.passes.base import Pass, option, register_pass
+from kanc.passes.context import Context
+from kanc.passes.gate import THRESHOLD, closed, require_gates, without_gates
+from kanc.passes.learning import Learning
+from kanc.passes.options import POSITIVE
+
+_BUDGET_SLACK = 0.03
+_BUDGET_ENTROPY = 0.3
+
+
+@register_pass
+@dataclass(frozen=True, kw_only=True)
+class Train(Learning):
+    """Train weights and gates together, under a penalty on the active cost. Put it before harden."""
+
+    name = "train"
+
+    cost: float = option(
+        0.01, "the weight of the cost penalty; with 0, no gates are needed", least=0
+    )
+    base: float | None = option(None, "that weight for base gates alone", least=0)
+    term: float | None = option(None, "that weight for term gates alone", least=0)
+    branch: float | None = option(None, "that weight for branch gates alone", least=0)
+    branch_cost: float = option(0.0, "what an open branch costs, in weights", least=0)
+    budget: float | None = option(
+        None, "a target for rho_struct, in place of cost", least=POSITIVE, most=1
+    )
+    dual_rate: float = option(1.0, "the step of dual ascent under a budget", least=POSITIVE)
+    entropy: float | None = option(
+        None, "the weight of the entropy penalty; by default 0, or 0.3 under a budget", least=0
+    )
+    warmup: float | None = option(None, "epochs without penalties; by default a tenth", least=0)
+    ramp: float | None = option(None, "epochs over which they then rise; by default half", least=0)
+    gate_travel: float | None = option(
+        None, "how far a gate's logit could move; by default 20, or 100 under a budget", least=0
+    )
+    bits: int | Literal["learn"] | None = option(
+        None, "train through rounding to this width", least=2, most=8
+    )
+    min_bits: int = option(2, "the narrowest learned width", least=2, most=8)
+    max_bits: int = option(8, "the widest learned width", least=2, most=8)
+    bit_cost: float = option(0.5, "the weight of the penalty on learned widths", least=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.min_bits > self.max_bits:
+            raise KancError("train: min_bits is above max_bits. Swap them.")
+
+    def check(
+        self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
+    ) -> None:
+        if any((self.cost, self.base, self.term, self.branch, self.budget, self.entropy)):
+            require_gates("train", graph, before)
+        super().check(graph, context, before, after)
+
+    def apply(self, graph: Graph, context: Context) -> Graph:
+        from kanc.training.objective import Pressure
+
+        def given(value: float | None, default: float) -> float:
+            return default if value is None else value
+
+        pressure = Pressure(
+            warmup=given(self.warmup, self.epochs / 10),
+            ramp=given(self.ramp, self.epochs / 2),
+            base=given(self.base, self.cost),
+            branch=given(self.branch, self.cost),
+            term=given(self.term, self.cost),
+            branch_cost=self.branch_cost,
+            entropy=given(self.entropy, _BUDGET_ENTROPY if self.budget else 0.0),
+            bits=self.bit_cost if self.bits == "learn" else 0.0,
+            budget=self.budget,
+            dual_rate=self.dual_rate,
+        )
+        bits = (self.min_bits, self.max_bits) if self.bits == "learn" else self.bits
+        travel = given(self.gate_travel, 100.0 if self.budget else 20.0)
+        graph = self.fit(graph, context, "labels", pressure, bits, travel)
+        self._report(graph)
+        return graph
+
+    def _report(self, graph: Graph) -> None:
+        if any(layer.gates for layer in graph.layers.values()):
+            soft, hard = (
+                total_cost(g).rho_struct for g in (graph, without_gates(closed(graph, THRESHOLD)))
+            )
+            log.warning(
+                f"train: rho_struct is {soft:.4f} with soft gates, and {hard:.4f} once they "
+                "are fixed"
+            )
+            if (
+                self.budget
+                and not self.branch_cost
+                and max(abs(soft - self.budget), abs(hard - self.budget)) > _BUDGET_SLACK
+            ):
+                warn(f"train missed its budget of {self.budget:g}. Give it more epochs.")
+        if self.bits == "learn":
+            widths = ", ".join(f"{name} int{layer.bits}" for name, layer in graph.layers.items())
+            log.warning(f"train: learned widths: {widths}")
