@@ -7,7 +7,7 @@ from torch import Tensor, fx, nn
 
 from kanc.ir.arrays import along
 from kanc.ir.graph import Graph
-from kanc.ir.torch_module import Network, tensor
+from kanc.ir.torch_module import LayerModule, Network, tensor
 
 
 class _Dequantize(nn.Module):
@@ -31,7 +31,7 @@ def save_pt2(graph: Graph, path: Path, notes: dict[str, str]) -> None:
     network = Network(graph)
     for name, layer in graph.layers.items():
         step = network.step(name)
-        if layer.scale is not None:
+        if layer.scale is not None and isinstance(step, LayerModule):
             del step.weight
             step.register_buffer("weight", tensor(layer.weight.swapaxes(1, 2)))
             step.effective = _Dequantize(tensor(along(layer.scale, 0, layer.weight.ndim)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,10 @@ class Basis(Record):
     expr: Expr
     tables: Mapping[str, Array]  # each [in or 1, terms or 1]
     grid: Array | None = None  # [in or 1, 2]: the range that the terms cover, where there is one
+    # For a local basis: terms begin at ascending `starts` [in or 1, terms], and of those that have
+    # begun at x, only the last `span` can be nonzero.
+    starts: Array | None = None
+    span: int = 0
 
     def verify(self, inputs: int) -> None:
         require(self.terms >= 1, "a basis needs at least one term")
@@ -33,15 +38,18 @@ class Basis(Record):
             require(broadcasts(table.shape, (inputs, self.terms)), f"table {name} is misshapen")
         if self.grid is not None:
             require(self.grid.shape in ((1, 2), (inputs, 2)), "the grid range is misshapen")
+        if self.starts is not None:
+            shaped = self.starts.shape in ((1, self.terms), (inputs, self.terms))
+            require(shaped and self.span >= 1, "the starts of the terms are misshapen")
 
     def for_inputs(self, kept: Array) -> Basis:
         """This basis for the inputs that `kept` selects."""
 
-        def rows(table: Array) -> Array:
-            return table if len(table) == 1 else table[kept]
+        def rows(table: Any) -> Any:
+            return table if table is None or len(table) == 1 else table[kept]
 
         tables = {name: rows(table) for name, table in self.tables.items()}
-        return replace(self, tables=tables, grid=None if self.grid is None else rows(self.grid))
+        return replace(self, tables=tables, grid=rows(self.grid), starts=rows(self.starts))
 
     def gathered(self, kept_term_idx: Array | None) -> dict[str, Array]:
         """The tables of the kept terms alone, each [in or 1, k or 1]."""

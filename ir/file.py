@@ -116,7 +116,7 @@ class _Writer:
 
     def _array(self, array: Array) -> object:
         name = str(len(self.tensors))
-        if array.dtype == np.float32:
+        if array.dtype in (np.float32, np.int16):
             self.tensors[name] = array
             return name
         kind = {"bool": "bool", "int8": "code"}.get(array.dtype.name, "index")
@@ -173,7 +173,7 @@ class _Reader:
     def _array(self, value: Any) -> Array:
         if isinstance(value, str):
             array = self.tensors[value]
-            require(array.dtype == np.float32, f"tensor {value} is not float32")
+            require(array.dtype in (np.float32, np.int16), f"tensor {value} has a wrong type")
             self._count(array.size)
             return array
         name, kind, bits, shape = value

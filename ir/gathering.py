@@ -21,7 +21,12 @@ def gather_graph(graph: Graph) -> Graph:
         if isinstance(op, Kan) and op.mask is not None:
             op = _gather(op)
             if len(branches := op.branches()) == 1:
-                inputs = (inputs[branches[0].operand],)
+                operand = [branches[0].operand]
+                inputs = (inputs[operand[0]],)
+                if (form := op.integer) is not None:
+                    op = replace(
+                        op, integer=replace(form, low=form.low[operand], rate=form.rate[operand])
+                    )
         builder.add(node.name, op, *inputs)
     return replace(builder.finish(graph.output), sliced_away=graph.sliced_away)
 
@@ -48,6 +53,7 @@ def _gather(layer: Kan) -> Kan:
         weight=pick(layer.weight),
         mask=None if mask.all() else mask,
         gates=layer.gates and replace(layer.gates, slot=pick(layer.gates.slot)),
+        integer=layer.integer and replace(layer.integer, row=pick(layer.integer.row[None])[0]),
         origin=layer.dense,
         base=layer.base if has_base else None,
         basis=layer.basis if k else None,

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from kanc.ir.arrays import Shape
 from kanc.ir.errors import GraphError, require
-from kanc.ir.layers import Layer
+from kanc.ir.layers import Kan, Layer
 from kanc.ir.limits import MAX_RANK, MAX_ROW_ELEMENTS
 from kanc.ir.ops import Op
 
@@ -57,6 +57,10 @@ class Graph:
     @property
     def layers(self) -> dict[str, Layer]:
         return {node.name: node.op for node in self.nodes if isinstance(node.op, Layer)}
+
+    @property
+    def is_integer(self) -> bool:
+        return any(isinstance(op, Kan) and op.integer is not None for op in self.layers.values())
 
     @cached_property
     def by_name(self) -> Mapping[str, Node]:

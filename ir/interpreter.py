@@ -12,6 +12,7 @@ from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError
 from kanc.ir.expr import Expr, evaluate
 from kanc.ir.graph import Graph, Node
+from kanc.ir.integer import IntegerForm
 from kanc.ir.layers import Edges, Kan
 
 _CHUNK_ELEMENTS = 1 << 21
@@ -47,13 +48,16 @@ def compute(expr: Expr, variables: Mapping[str, Array]) -> Array:
 
 
 def interpret(graph: Graph, x: Array) -> Array:
-    """The outputs for `x` [rows, *input_shape], in float64."""
+    """The outputs for `x` [rows, *input_shape]: in float64, or to the bit for an integer graph."""
+    from kanc.ir.golden import run_exactly  # which builds on this module
+
+    kind, run = (np.float32, run_exactly) if graph.is_integer else (np.float64, run_node)
     if x.shape[1:] != graph.input_shape:
         raise KancError(f"the model takes rows of shape {graph.input_shape}, not {x.shape[1:]}")
     step = max(1, _CHUNK_ELEMENTS // widest_row(graph))
     y = np.empty((len(x), *graph.output_shape))
     for start in range(0, len(x), step):
-        y[start : start + step] = graph.fold(x[start : start + step].astype(np.float64), run_node)
+        y[start : start + step] = graph.fold(x[start : start + step].astype(kind), run)
     return y
 
 
@@ -86,24 +90,43 @@ def _run(op: ops.Op, *inputs: Array) -> Array:
     raise KancError(f"the interpreter has no rule for {type(op).__name__}")
 
 
+def _integer_features(layer: Kan, form: IntegerForm, *inputs: Array) -> Array:
+    """As `features`. They are whole, and float64 holds every sum of them exactly."""
+    parts = [
+        form.features(form.codes(inputs[b.operand], b.operand), b.slots) for b in layer.branches()
+    ]
+    values = np.concatenate(parts, -1, dtype=np.float64)
+    values[..., : layer.first_term] *= 1 << form.base_shift
+    return values
+
+
 @_run.register
 def _kan(op: Kan, *inputs: Array) -> Array:
-    weight = op.values().astype(np.float64)
-    if op.window is None:
-        return np.asarray(np.tensordot(features(op, *inputs), weight, ([-2, -1], [1, 2])) + op.bias)
-    window = op.window
-    values = features(op, *(np.moveaxis(x, 1, -1) for x in inputs))  # [rows, *space, in, slots]
+    rows = [np.moveaxis(x, 1, -1) if op.window else x for x in inputs]
+    if op.integer is None:
+        y = _contract(op, features(op, *rows), op.values()) + op.bias
+    else:
+        sums = _contract(op, _integer_features(op, op.integer, *rows), op.weight)
+        y = sums.astype(np.float32) * op.rescale() + op.bias
+    return np.moveaxis(y, -1, 1) if op.window else np.asarray(y)
+
+
+def _contract(op: Kan, values: Array, weight: Array) -> Array:
+    """[rows, *space, out], from `values` [rows, *space, in, slots]."""
+    weight, window = weight.astype(np.float64), op.window
+    if window is None:
+        return np.tensordot(values, weight, ([-2, -1], [1, 2]))
     sizes = window.shape(values.shape[1:-2], op.kernel)
     values = np.pad(
         values, [(0, 0), *zip(window.before, window.after, strict=True), (0, 0), (0, 0)]
     )
-    y = np.zeros((len(values), *sizes, op.outputs)) + op.bias
+    y = np.zeros((len(values), *sizes, op.outputs))
     for tap in np.ndindex(op.kernel):
         starts = np.multiply(tap, window.dilation)
         spans = zip(starts, sizes, window.stride, strict=True)
         seen = values[:, *(slice(at, at + (n - 1) * step + 1, step) for at, n, step in spans)]
         y += np.tensordot(seen, weight[..., *tap], ([-2, -1], [1, 2]))
-    return np.moveaxis(y, -1, 1)
+    return y
 
 
 @_run.register

@@ -14,6 +14,7 @@ from kanc.ir.basis import Basis
 from kanc.ir.errors import require
 from kanc.ir.expr import Expr
 from kanc.ir.gates import RELAXATIONS, Gates
+from kanc.ir.integer import IntegerForm
 from kanc.ir.ops import Op, only
 
 FLOAT_BITS = 32
@@ -202,6 +203,12 @@ class Kan(Layer):
     basis: Basis | None
     kept_term_idx: Array | None = None  # int [in, k]; None stands for every term in order
     window: Window | None = None
+    integer: IntegerForm | None = None
+
+    def rescale(self) -> Array:
+        """[out]: what one unit of an integer layer's sum stands for."""
+        assert self.scale is not None and self.integer is not None
+        return self.scale * np.float32(self.integer.step)
 
     @property
     def first_term(self) -> int:
@@ -226,6 +233,8 @@ class Kan(Layer):
         if self.base is not None:
             self.base.verify({"x"})
         self._verify_terms()
+        if self.integer is not None:
+            self.integer.verify(self.weight, self.bits, self.first_term, len(inputs))
         shape = inputs[0]
         if self.window is None:
             return self._dense_shape(shape)

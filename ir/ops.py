@@ -10,7 +10,9 @@ import numpy as np
 
 from kanc.ir.arrays import Array, Record, Shape, broadcasts
 from kanc.ir.errors import require
-from kanc.ir.expr import Expr, X, var
+from kanc.ir.expr import Expr, X, call, var
+
+SOFTMAX_POWER = call("exp", X)
 
 
 @dataclass(frozen=True, eq=False)

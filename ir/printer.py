@@ -36,6 +36,8 @@ def family(layer: Layer) -> str:
 
 
 def number_type(layer: Layer) -> str:
+    if isinstance(layer, Kan) and layer.integer is not None:
+        return f"int{layer.bits} act{layer.integer.bits}"
     return "float32" if layer.scale is None else f"int{layer.bits}"
 
 
@@ -64,6 +66,12 @@ def _state(layer: Layer) -> list[str]:
             lines.append(f"basis {layer.basis.family}[{layer.basis.terms}]: {layer.basis.expr}")
         if layer.kept_term_idx is not None:
             lines.append(f"kept_term_idx: {_brief(layer.kept_term_idx)}")
+        if (form := layer.integer) is not None:
+            bits = form.worst_sum(layer.weight, layer.first_term).bit_length() + 1
+            lines.append(
+                f"integer: table={show(form.table.shape)} base_shift={form.base_shift} sums fit "
+                f"{bits} bits"
+            )
         if (w := layer.window) is not None:
             lines.append(
                 f"window: stride={w.stride} dilation={w.dilation} pad={w.before}+{w.after}"

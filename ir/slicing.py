@@ -156,6 +156,8 @@ def _layer(op: Layer, live: Live, shapes: list[Shape]) -> _Plan:
     if isinstance(layer, Kan) and layer.basis is not None:
         index = None if layer.kept_term_idx is None else layer.kept_term_idx[columns]
         layer = replace(layer, basis=layer.basis.for_inputs(columns), kept_term_idx=index)
+    if isinstance(layer, Kan) and layer.integer is not None:
+        layer = replace(layer, integer=layer.integer.for_inputs(columns))
     return _Plan(layer, gives, needs)
 
 

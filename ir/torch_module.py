@@ -15,7 +15,7 @@ from kanc.ir import ops
 from kanc.ir.arrays import Array, Shape, along
 from kanc.ir.expr import Expr, evaluate, split_gain
 from kanc.ir.graph import Graph, Node
-from kanc.ir.layers import FLOAT_BITS, Edges, Kan, Layer
+from kanc.ir.layers import FLOAT_BITS, Edges, Kan, Layer, Window
 
 
 def _bound(a: Any, b: Any, side: str, pick: Callable[..., Tensor]) -> Tensor:
@@ -142,19 +142,62 @@ class KanModule(LayerModule):
         for branch, gain, values in zip(
             self.branches, self.gains, self._unscaled(inputs), strict=True
         ):
-            part = self._contract(values, weight[:, branch.slots].flatten(1, 2))
+            part = _contract(self.op.window, values, weight[:, branch.slots].flatten(1, 2))
             y = torch.add(y, part, alpha=gain)
         return y
 
-    def _contract(self, values: Tensor, weight: Tensor) -> Tensor:
-        window = self.op.window
-        if window is None:
-            return F.linear(values.flatten(-2), weight)
-        values, padding = values.flatten(1, 2), window.before
-        if window.before != window.after:
-            values, padding = _pad(values, window.before, window.after), 0
-        convolve = F.conv1d if len(window.stride) == 1 else F.conv2d
-        return convolve(values, weight, None, window.stride, padding, window.dilation)
+
+def _contract(window: Window | None, values: Tensor, weight: Tensor) -> Tensor:
+    if window is None:
+        return F.linear(values.flatten(-2), weight)
+    values, padding = values.flatten(1, 2), window.before
+    if window.before != window.after:
+        values, padding = _pad(values, window.before, window.after), 0
+    convolve = F.conv1d if len(window.stride) == 1 else F.conv2d
+    return convolve(values, weight, None, window.stride, padding, window.dilation)
+
+
+class IntegerModule(OpModule):
+    """An integer layer. It has no gradient. Its sums are whole numbers held in float64."""
+
+    weight: Tensor
+    table: Tensor
+    starts: Tensor
+    low: Tensor
+    rate: Tensor
+    scale: Tensor
+    bias: Tensor
+
+    def __init__(self, op: Kan, shape: Shape) -> None:
+        super().__init__(op, shape)
+        form, spatial = op.integer, (1,) * len(op.kernel)
+        assert form is not None
+        self.form = form
+        self.register_buffer("weight", tensor(op.weight.swapaxes(1, 2)))
+        self.register_buffer("table", tensor(form.table.ravel().astype(np.int32)))
+        tables = {"starts": form.row.T * form.table.shape[1], "low": form.low, "rate": form.rate}
+        for name, values in (tables | {"scale": op.rescale(), "bias": op.bias}).items():
+            self.register_buffer(name, tensor(values.reshape(values.shape + spatial)))
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        form, shift, parts = self.form, self.form.fraction_bits, []
+        for branch in self.op.branches():
+            operand = branch.operand % len(inputs)
+            place = (inputs[operand] - self.low[operand]) * self.rate[operand]
+            codes = place.nan_to_num().clamp(0, form.top).round().int()
+            codes = codes.unsqueeze(1 if self.op.kernel else -2)
+            index = self.starts[branch.slots] + codes // (1 << shift)
+            values = torch.take(self.table, index)
+            if shift:
+                rise = torch.take(self.table, index + 1) - values
+                values = values + rise * (codes % (1 << shift)) // (1 << shift)
+            part = _contract(
+                self.op.window, values.double(), self.weight[:, branch.slots].flatten(1, 2).double()
+            )
+            parts.append(
+                part * (1 << form.base_shift if branch.slots.start < self.op.first_term else 1)
+            )
+        return sum(parts[1:], parts[0]).float() * self.scale + self.bias
 
 
 def _pad(x: Tensor, before: Shape, after: Shape) -> Tensor:
@@ -275,6 +318,8 @@ _MODULES: dict[type[ops.Op], Callable[[Any, Shape], OpModule]] = {
 
 
 def lower_op(op: ops.Op, shape: Shape) -> OpModule:
+    if isinstance(op, Kan) and op.integer is not None:
+        return IntegerModule(op, shape)
     return _MODULES.get(type(op), PlainModule)(op, shape)
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from kanc.ir.arrays import Array, Record
 from kanc.ir.errors import require
 from kanc.ir.graph import Graph
+from kanc.ir.layers import Kan
 from kanc.ir.limits import MAX_NODES
 
-_FLOAT_FIELDS = {"bias", "scale", "gain", "shift", "slot", "branch", "grid", "tables"}
+_FLOAT_FIELDS = {"bias", "scale", "gain", "shift", "slot", "branch", "grid", "starts", "tables"}
 
 
 def verify(graph: Graph) -> Graph:
@@ -18,8 +19,14 @@ def verify(graph: Graph) -> Graph:
     require(1 <= len(graph.nodes) <= MAX_NODES, f"a graph has 1 to {MAX_NODES:,} nodes")
     require(graph.shapes, "shapes are inferred, and so checked, node by node")
     read = {name for node in graph.nodes for name in node.inputs} | {graph.output}
+    integer = graph.is_integer
     for node in graph.nodes:
         require(node.name in read, f"{node.name}: nothing reads it")
+        if isinstance(node.op, Kan):
+            require(
+                integer == (node.op.integer is not None),
+                f"{node.name}: only some layers are integer",
+            )
         for field, array in arrays(node.op):
             if field in _FLOAT_FIELDS:
                 require(array.dtype == np.float32, f"{node.name}: its {field} must hold floats")

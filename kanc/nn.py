@@ -1,4 +1,4 @@
-"""KANs to train from scratch. Each is a module over the IR, so `to_graph()` is all it takes to ship.
+"""KANs to train from scratch. Each is a module over the IR, which `to_graph()` returns.
 
 Weights are drawn from torch's generator: `torch.manual_seed` makes them repeatable.
 """

@@ -1,5 +1,6 @@
 """Passes: each takes a graph and returns one."""
 
+from kanc.passes.activations import QuantizeActivations
 from kanc.passes.base import Pass, option, register_pass
 from kanc.passes.compact import Compact, Gather, Slice
 from kanc.passes.context import Context
@@ -31,6 +32,7 @@ __all__ = [
     "Pass",
     "Pipeline",
     "Quantize",
+    "QuantizeActivations",
     "Recover",
     "Refit",
     "Slice",

@@ -30,6 +30,8 @@ class Pass:
     """Subclass this as a frozen dataclass, set `name`, and write `apply`."""
 
     name: ClassVar[str]
+    makes_integer: ClassVar[bool] = False
+    takes_integer: ClassVar[bool] = False  # whether it can run after act8
 
     def __post_init__(self) -> None:
         hints = typing.get_type_hints(type(self))

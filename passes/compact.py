@@ -14,6 +14,8 @@ from kanc.passes.pruning import Pruning
 
 @dataclass(frozen=True)
 class _Compacting(Pass):
+    takes_integer = True
+
     def check(
         self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
     ) -> None:

@@ -15,6 +15,7 @@ class Cost(Pass):
     """Print rho_struct and rho_bit, by layer and in all. Exact."""
 
     name = "cost"
+    takes_integer = True
 
     def apply(self, graph: Graph, context: Context) -> Graph:
         rows = [(name, layer_cost(layer)) for name, layer in graph.layers.items()]

@@ -43,7 +43,10 @@ class Quantize(Pass):
         return dict(per_layer(self.bits, list(graph.layers), "quantize: bits"))
 
     def apply(self, graph: Graph, context: Context) -> Graph:
-        widths = {n: bits for n, bits in self._widths(graph).items() if bits < graph.layers[n].bits}
+        widths = {n: b for n, b in self._widths(graph).items() if b < graph.layers[n].bits}
+        return self.round_layers(graph, widths, context)
+
+    def round_layers(self, graph: Graph, widths: dict[str, int], context: Context) -> Graph:
         if widths and context.data is not None and self.rounding != "nearest":
             from kanc.calibration.sweep import quantize
 

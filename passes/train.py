@@ -20,7 +20,7 @@ _BUDGET_ENTROPY = 0.3
 @register_pass
 @dataclass(frozen=True, kw_only=True)
 class Train(Learning):
-    """Train weights and gates together, under a penalty on the active cost. Put it before harden."""
+    """Train weights and gates under a penalty on the active cost. Put it before harden."""
 
     name = "train"
 

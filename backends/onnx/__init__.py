@@ -2,6 +2,7 @@
 
 import onnx
 
+from kanc.backends.onnx.integer import lower_integer
 from kanc.backends.onnx.layers import lower_edges, lower_kan
 from kanc.backends.onnx.ops import lower_op
 from kanc.backends.onnx.writer import Writer
@@ -14,6 +15,8 @@ def to_onnx(graph: Graph) -> onnx.ModelProto:
 
     def lower(node: Node, inputs: list[str]) -> str:
         writer.scope, shape = node.name, graph.shapes[node.inputs[0]]
+        if isinstance(node.op, Kan) and node.op.integer is not None:
+            return lower_integer(writer, node.op, node.op.integer, inputs, shape)
         if isinstance(node.op, Kan):
             return lower_kan(writer, node.op, inputs, shape)
         if isinstance(node.op, Edges):

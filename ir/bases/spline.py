@@ -31,7 +31,7 @@ def bspline(knots: Array, order: int) -> Basis:
     closed = 1 <= order <= _HIGHEST_CLOSED_FORM and _is_even(knots)
     expr, tables = _closed_form(knots, order) if closed else _pieces(knots, order)
     tables = {name: collapse(table) for name, table in tables.items()}
-    return Basis("spline", terms, expr, tables, knots[:, [0, -1]])
+    return Basis("spline", terms, expr, tables, knots[:, [0, -1]], knots[:, :terms], order + 1)
 
 
 def _is_even(knots: Array) -> bool:

@@ -25,11 +25,16 @@ def compile(
     pipeline = passes if isinstance(passes, Pipeline) else Pipeline(passes)
     shape = None if input_shape is None else tuple(input_shape)
     if isinstance(model, str | os.PathLike):
-        model = load(model, input_shape=shape)
-    elif hasattr(model, "to_graph") and type(model).__module__.startswith("kanc."):
-        model = model.to_graph()  # type: ignore[operator]
-    elif not isinstance(model, Graph):
-        if data is not None and not isinstance(data, str | os.PathLike):
-            data = read_data(data, "train", shape)  # an iterator can be read only once
-        model = trace_with_data(model, shape, data, approximate=False)
-    return pipeline.run(model, data, **settings)
+        return pipeline.run(load(model, input_shape=shape), data, **settings)
+    if isinstance(model, Graph):
+        return pipeline.run(model, data, **settings)
+    from kanc.ir.torch_module import Network
+
+    if data is not None and not isinstance(data, str | os.PathLike):
+        data = read_data(data, "train", shape)  # an iterator can be read only once
+    graph = (
+        model.to_graph()
+        if isinstance(model, Network)
+        else trace_with_data(model, shape, data, False)
+    )
+    return pipeline.run(graph, data, **settings)

@@ -2,11 +2,13 @@
 
 import json
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kanc.api import folders
 from kanc.api.description import describe
 from kanc.api.running import NOTES, runner
 from kanc.atomic import check_writable, staged
@@ -27,7 +29,10 @@ if TYPE_CHECKING:
 
 _FILE_KINDS = ("onnx", "pt2", "kanc")
 _CHECK_ROWS = 32
-_EXPECTED, _BROKEN = 1e-4, 1e-2
+# The error past which a row gets a warning, and past which many rows get a refusal.
+_FLOAT = (1e-4, 1e-2)
+_GOLDEN = (0.0, 0.0)  # integer C and HLS match to the bit
+_FLIPPED = (5e-2, 2e-1)  # other runtimes round norms their own way, which flips a few codes
 
 
 def to_module(graph: Graph) -> "fx.GraphModule":
@@ -44,27 +49,84 @@ def trainable(graph: Graph) -> "Trainable":
     return Trainable(verify(graph))
 
 
-def export(graph: Graph, path: str | os.PathLike[str], *, data: DataLike | None = None) -> Path:
-    """Write `graph` as the artifact that the suffix of `path` names: .onnx, .pt2 or .kanc.
+def export(
+    graph: Graph,
+    path: str | os.PathLike[str],
+    *,
+    target: str | None = None,
+    data: DataLike | None = None,
+    **options: Any,
+) -> Path:
+    """Write `graph` as the file that the suffix of `path` names, or as a folder for `target`.
 
-    It is checked on rows of `data`, or else on random rows. Under torchrun, only rank 0 writes.
+    It is checked on rows of `data`, or else on random rows. `options` are the target's flags.
+    Under torchrun, only rank 0 writes.
     """
     path = Path(path)
     if not isinstance(graph, Graph):
         raise KancError("export takes a graph. Get one from kanc.compile, kanc.load or kanc.trace.")
-    kind = artifact_kind(path)
-    check_writable(path)
+    destination = Destination(path, target, options)
     if ranks.place()[0] == 0:
         with staged(path) as scratch:
-            write(graph, scratch, kind, None if data is None else load_for(graph, data, "test").x)
+            destination.write(
+                graph, scratch, None if data is None else load_for(graph, data, "test").x
+            )
     return path
 
 
-def artifact_kind(path: Path) -> str:
-    kind = path.suffix.lower().lstrip(".")
-    if kind not in _FILE_KINDS:
-        raise KancError(f"{path} names no kind of artifact. End it in .onnx, .pt2 or .kanc.")
-    return kind
+class Destination:
+    """An artifact to be written. Making one refuses a path or an option that cannot work."""
+
+    def __init__(
+        self,
+        path: Path,
+        target: str | None,
+        options: dict[str, Any],
+        inputs: Iterable[Path | None] = (),
+    ) -> None:
+        self.path, self.kind = path, target or path.suffix.lower().lstrip(".")
+        self.options = {key: value for key, value in options.items() if value is not None}
+        if target not in (None, *folders.OPTIONS, *_FILE_KINDS):
+            raise KancError(
+                f"there is no target {target!r}. The targets are {', '.join(folders.OPTIONS)}."
+            )
+        self.is_folder = target in folders.OPTIONS
+        if not self.is_folder and (
+            self.kind not in _FILE_KINDS or path.suffix.lower() != f".{self.kind}"
+        ):
+            raise KancError(
+                f"{path} names no kind of artifact. End it in .onnx, .pt2 or .kanc, or pass "
+                "--target c or hls for a folder."
+            )
+        for key in sorted(self.options.keys() - folders.OPTIONS.get(self.kind, set())):
+            raise KancError(
+                f"--{key.replace('_', '-')} does not apply to a {self.kind} artifact. Drop it, or "
+                "check --target."
+            )
+        check_writable(path, inputs, self.is_folder)
+        if self.is_folder:
+            folders.check(path, self.kind, self.options)
+
+    def write(self, graph: Graph, scratch: Path, x: Array | None) -> dict[str, Any]:
+        """Write the artifact at `scratch` and check it. Returns what the report says of it."""
+        description = describe(verify(graph))
+        found: dict[str, Any] = {"path": str(self.path), "kind": self.kind}
+        x = random_rows(graph, _CHECK_ROWS) if x is None else x[:_CHECK_ROWS]
+        if not self.is_folder:
+            _write_file(
+                graph, scratch, self.kind, {NOTES: json.dumps(description, separators=(",", ":"))}
+            )
+            return found | {"bytes": scratch.stat().st_size, "error": _check(graph, scratch, x)}
+        from kanc.backends.cfamily.building import MissingToolError
+
+        found |= folders.write(graph, self.path, scratch, self.kind, self.options, description, x)
+        try:
+            error = _check(graph, scratch, x, **folders.run_options(self.options))
+        except MissingToolError as missing:
+            warn(f"{self.path} was not checked against the interpreter: {missing}")
+            error = None
+        folders.keep_other_files(self.path, scratch)
+        return found | {"error": error}
 
 
 def random_rows(graph: Graph, count: int) -> Array:
@@ -74,9 +136,7 @@ def random_rows(graph: Graph, count: int) -> Array:
     return rows
 
 
-def write(graph: Graph, path: Path, kind: str, x: Array | None) -> dict[str, Any]:
-    """Write and check an artifact. Returns what the report says of it."""
-    notes = {NOTES: json.dumps(describe(verify(graph)), separators=(",", ":"))}
+def _write_file(graph: Graph, path: Path, kind: str, notes: dict[str, str]) -> None:
     if kind == "onnx":
         import onnx
 
@@ -91,24 +151,23 @@ def write(graph: Graph, path: Path, kind: str, x: Array | None) -> dict[str, Any
         save_pt2(graph, path, notes)
     else:
         path.write_bytes(file.to_bytes(graph))
-    x = random_rows(graph, _CHECK_ROWS) if x is None else x[:_CHECK_ROWS]
-    return {"kind": kind, "bytes": path.stat().st_size, "error": _check(graph, path, x)}
 
 
-def _check(graph: Graph, path: Path, x: Array) -> float:
-    errors = row_errors(runner(path)(x), interpret(graph, x))
+def _check(graph: Graph, path: Path, x: Array, **options: Any) -> float:
+    errors = row_errors(runner(path, **options)(x), interpret(graph, x))
+    expected, broken = _FLOAT if not graph.is_integer else _GOLDEN if path.is_dir() else _FLIPPED
     worst = float(errors.max())
     # One row near a pole of the model can be far off in float32; a faulty lowering spoils many.
-    if np.quantile(errors, 0.75, method="lower") > _BROKEN:
+    if np.quantile(errors, 0.75, method="lower") > broken:
         raise KancError(
             f"the artifact differs from the reference interpreter by {worst:.1e}, so it was not "
             "kept. If the model is not this sensitive to float32 rounding, report it as a fault "
             "in kanc."
         )
-    if worst > _EXPECTED:
+    if worst > expected:
         warn(
-            f"on {int((errors > _EXPECTED).sum())} of {len(x)} rows, the artifact differs from the "
-            f"float64 interpreter by up to {worst:.1e}. Compare it with the source on your "
+            f"on {int((errors > expected).sum())} of {len(x)} rows, the artifact differs from the "
+            f"interpreter by up to {worst:.1e}. Compare it with the source on your "
             "own data."
         )
     return worst

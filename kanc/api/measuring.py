@@ -32,13 +32,12 @@ class Comparison:
         )
         self.judge = Judge(outputs, self.rows.y, task)
 
-    def measure(self, result: Graph, artifact: Path, kind: str) -> dict[str, Any]:
+    def measure(self, result: Graph, artifact: Path | None) -> dict[str, Any]:
+        """Without `artifact`, which may be too slow for a whole data set, ONNX stands in."""
         judge = self.judge
         if not len(self.rows):
             return {}
-        # The interpreter and C simulation are too slow for a whole data set.
-        run = runner(artifact) if kind in ("onnx", "pt2", "c") else _quickly(result)
-        outputs = run(self.rows.x)
+        outputs = (runner(artifact) if artifact else _quickly(result))(self.rows.x)
         drop = judge.drop(outputs, self.unseen)
         found = {
             "rows": len(self.rows),

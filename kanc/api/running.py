@@ -41,8 +41,16 @@ class Runner:
         return y
 
 
-def runner(artifact: str | os.PathLike[str] | Graph, *, threads: int | None = None) -> Runner:
-    """A function that runs an artifact. A graph or `.kanc` file runs in the interpreter."""
+def runner(
+    artifact: str | os.PathLike[str] | Graph,
+    *,
+    threads: int | None = None,
+    kernel: str | None = None,
+) -> Runner:
+    """A function that runs an artifact. A graph or `.kanc` file runs in the interpreter.
+
+    A folder is built with the system's compiler, once. `kernel` forces one of the C kernels.
+    """
     if threads is not None and threads < 1:
         raise KancError(f"threads must be at least 1, not {threads}")
     if isinstance(artifact, Graph):
@@ -54,9 +62,23 @@ def runner(artifact: str | os.PathLike[str] | Graph, *, threads: int | None = No
     kind = kind_of(path)
     if kind is None:
         raise KancError(f"{path} is not an artifact. Make one with `kanc compile {path}`.")
+    if path.is_dir():
+        return _folder_runner(path, threads, kernel)
     if kind == "kanc":
         return runner(file.read(path))
     return onnx_runner(path, threads) if kind == "onnx" else _pt2_runner(path, threads)
+
+
+def _folder_runner(path: Path, threads: int | None, kernel: str | None) -> Runner:
+    from kanc.backends.c.running import load_c
+
+    notes = read_notes(path, "folder")
+    try:
+        shapes = tuple(notes["input_shape"]), tuple(notes["output_shape"])
+        function = load_c(path, notes["prefix"], notes["integer"], shapes[1], threads, kernel)
+    except (KeyError, TypeError) as error:
+        raise damaged(path / NOTES, error) from None
+    return Runner(*shapes, function)
 
 
 def _float32(y: Array) -> Array:
@@ -66,6 +88,8 @@ def _float32(y: Array) -> Array:
 
 def kind_of(path: Path) -> str | None:
     """The kind of artifact at `path`, or None for any other file."""
+    if (path / NOTES).is_file():
+        return str(read_notes(path, "folder").get("target"))
     found = sniff(path)
     if found == "safetensors":
         return "kanc" if path.suffix == ".kanc" or file.is_kanc(path) else None
@@ -76,13 +100,14 @@ def kind_of(path: Path) -> str | None:
 
 def read_notes(path: Path, kind: str) -> dict[str, Any]:
     """The description that kanc left in an artifact."""
-    text = (
-        _pt2_notes(path)
-        if kind == "pt2"
-        else _session(path, 1).get_modelmeta().custom_metadata_map.get(NOTES)
-    )
+    if path.is_dir():
+        text = (path / NOTES).read_bytes()
+    elif kind == "pt2":
+        text = _pt2_notes(path) or b""
+    else:
+        text = _session(path, 1).get_modelmeta().custom_metadata_map.get(NOTES, "")
     try:
-        return dict(json.loads(text or ""))
+        return dict(json.loads(text))
     except (TypeError, ValueError):
         raise KancError(
             f"kanc did not write {path}, so it cannot describe it. Inspect the checkpoint."

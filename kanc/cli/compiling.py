@@ -1,6 +1,7 @@
 """`kanc compile`"""
 
 from contextlib import ExitStack
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -10,7 +11,12 @@ from kanc.cli import flags
 from kanc.cli.console import say
 from kanc.cli.summary import print_summary
 
-_FITTING = "Fitting"
+_FITTING, _TARGETS = "Fitting", "C and HLS"
+
+
+class Target(StrEnum):
+    c = "c"
+    hls = "hls"
 
 
 def compile_model(
@@ -26,6 +32,7 @@ def compile_model(
     output: Annotated[
         Path | None, Option("--output", "-o", help="A .onnx (the default), .pt2 or .kanc file.")
     ] = None,
+    target: Annotated[Target | None, Option(help="Write a folder of source code.")] = None,
     report: Annotated[Path | None, Option(metavar="F.json", help="Also write a report.")] = None,
     print_ir: flags.PrintIr = False,
     plugin: flags.Plugins = None,
@@ -79,9 +86,16 @@ def compile_model(
             rich_help_panel=_FITTING,
         ),
     ] = None,
+    prefix: Annotated[
+        str | None,
+        Option(
+            help="Starts each C symbol. By default, the folder's name.", rich_help_panel=_TARGETS
+        ),
+    ] = None,
 ) -> None:
     """Compress a model with passes, and write it as an artifact."""
-    from kanc.api import exporting, reports
+    from kanc.api import reports
+    from kanc.api.exporting import Destination
     from kanc.api.loading import load
     from kanc.api.measuring import Comparison
     from kanc.atomic import check_writable, staged
@@ -93,10 +107,10 @@ def compile_model(
 
     flags.load_plugins(plugin)
     pipeline = Pipeline(passes)
-    output = output or Path(f"{_stem(model)}.onnx")
-    kind = exporting.artifact_kind(output)
+    kind = target.value if target else None
+    output = output or Path(f"{_stem(model)}_{kind}" if kind else f"{_stem(model)}.onnx")
     inputs = (model, data, val, evaluation, check, source)
-    check_writable(output, inputs)
+    destination = Destination(output, kind, {"prefix": prefix}, inputs)
     if report is not None:
         reports.check_name(report)
         check_writable(report, inputs)
@@ -134,14 +148,12 @@ def compile_model(
         return
     with ExitStack() as outputs:
         scratch = outputs.enter_context(staged(output))
-        artifact = exporting.write(
-            result, scratch, kind, comparison.rows.x if len(comparison.rows) else None
+        artifact = destination.write(
+            result, scratch, comparison.rows.x if len(comparison.rows) else None
         )
+        built = artifact["error"] is not None and destination.kind in ("onnx", "pt2", "c")
         found = reports.collect(
-            context,
-            result,
-            artifact | {"path": str(output)},
-            comparison.measure(result, scratch, kind),
+            context, result, artifact, comparison.measure(result, scratch if built else None)
         )
         if report is not None:
             reports.write(outputs.enter_context(staged(report)), found)

@@ -25,10 +25,10 @@ def inspect(
     """Show a model's layers and what they cost."""
     from kanc.api.description import describe
     from kanc.api.loading import load
-    from kanc.api.running import kind_of, read_notes
+    from kanc.api.running import NOTES, kind_of, read_notes
     from kanc.ir.arrays import show
 
-    kind = kind_of(model) if model.is_file() else None
+    kind = kind_of(model) if model.is_file() or (model / NOTES).is_file() else None
     if kind not in (None, "kanc"):
         if print_ir:
             raise KancError(

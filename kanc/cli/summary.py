@@ -54,7 +54,7 @@ def print_summary(report: dict[str, Any]) -> None:
             )
     if report["recipe"]:
         say(f"Recipe: {report['recipe']}")
-    say(
-        f"Wrote {artifact['path']} ({artifact['bytes']:,} bytes); it matches the interpreter to "
-        f"{artifact['error']:.1e}."
-    )
+    error = artifact["error"]
+    match = "exactly" if error == 0 else f"to {error or 0:.1e}"
+    checked = "it was not run" if error is None else f"it matches the interpreter {match}"
+    say(f"Wrote {artifact['path']} ({artifact['bytes']:,} bytes); {checked}.")

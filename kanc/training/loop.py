@@ -36,7 +36,10 @@ class Plan:
 
 
 class Trainer:
-    """With `badness`, the result is the best graph seen after any epoch, the given one included."""
+    """With `badness`, the result is the last graph, after any epoch, that is no worse than the given one.
+
+    The last rather than the best, since picking the best of many would fit the validation rows.
+    """
 
     def __init__(
         self,
@@ -55,8 +58,8 @@ class Trainer:
         groups = model.parameter_groups(plan.rate, plan.gate_rate)
         self.optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
         self.rates = [group["lr"] for group in self.optimizer.param_groups]
-        self.best: dict[str, Tensor] | None = None  # None while the given graph is the best
-        self.least = badness(model.source) if badness else ()
+        self.best: dict[str, Tensor] | None = None  # None while the given graph is the only one
+        self.limit = badness(model.source) if badness else ()
 
     def run(self, checkpoint: Checkpoint) -> Graph:
         start, batches = self._resume(checkpoint.load()), None
@@ -119,8 +122,7 @@ class Trainer:
     def _judge(self) -> None:
         if self.badness is not None:
             found = ranks.agreed(self.badness(self.model.to_graph()))
-            if found <= self.least:
-                self.least = found
+            if found <= self.limit:
                 self.best = {name: value.clone() for name, value in self.model.state_dict().items()}
 
     def _state(self, step: int) -> dict[str, Any]:
@@ -130,7 +132,6 @@ class Trainer:
             "optimizer": self.optimizer.state_dict(),
             "duals": (self.pressure.dual, self.pressure.floor_dual),
             "best": self.best,
-            "least": self.least,
         }
 
     def _resume(self, state: dict[str, Any] | None) -> int:
@@ -139,6 +140,6 @@ class Trainer:
         self.model.load_state_dict(state["model"])
         self.optimizer.load_state_dict(state["optimizer"])
         self.pressure.dual, self.pressure.floor_dual = state["duals"]
-        self.best, self.least = state["best"], state["least"]
+        self.best = state["best"]
         log.warning(f"{self.plan.name}: resuming from step {state['step']} of {self.steps}")
         return int(state["step"])

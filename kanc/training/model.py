@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from kanc.ir.cost import layer_cost, total_cost
+from kanc.ir.errors import KancError
 from kanc.ir.graph import Graph
 from kanc.ir.layers import FLOAT_BITS
 from kanc.ir.torch_module import Network
@@ -26,6 +27,8 @@ class Trainable(Network):
     """Its support stays fixed, and a quantized layer trains through straight-through rounding."""
 
     def __init__(self, graph: Graph, bits: int | tuple[int, int] | None = None) -> None:
+        if graph.is_integer:
+            raise KancError("integer layers have no gradient. Train before act8.")
         super().__init__(graph)
         self.eval()
         self._weights: dict[str, TrainedWeight] = {}

@@ -15,7 +15,7 @@ from kanc.training.model import Trainable
 
 
 class TaskLoss:
-    """The loss of rows by their number, against labels, the teacher's outputs, or the mean of both."""
+    """The loss of rows by their number, against labels, the teacher, or the mean of both."""
 
     def __init__(
         self,

@@ -1,0 +1,261 @@
+"""Float layers in C.
+
+A dense layer takes its inputs a chunk at a time, so that features are multiplied while they are
+still in cache. The depth of a chunk runs over [slot][input].
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from kanc.backends.c.source import GROUP, Planes, Source, padded, panels
+from kanc.backends.cfamily.code import literal, offset, plus, scaled
+from kanc.backends.cfamily.expressions import assign, split_shared
+from kanc.ir.arrays import Array, Shape, collapse
+from kanc.ir.expr import split_gain
+from kanc.ir.layers import Branch, Kan
+
+_CHUNK_WEIGHTS = 1 << 17  # floats: half of a typical L2 cache
+_CACHED_WEIGHTS = 1 << 16
+_FEW_ROWS = 3
+
+
+def emit_float_layer(code: Source, layer: Kan, shapes: Sequence[Shape]) -> None:
+    weight = layer.values().copy()
+    for branch in layer.branches():
+        weight[:, :, branch.slots] *= split_gain(branch.expr)[1]
+    if layer.window is None:
+        _Dense(code, layer, shapes, weight).emit()
+    else:
+        _convolution(code, layer, shapes, weight)
+
+
+def _values(code: Source, branch: Branch, term: str, i: str) -> dict[str, str]:
+    return {name: code.lookup(name, table.T, [term, i]) for name, table in branch.tables.items()}
+
+
+def _operand(branch: Branch, shapes: Sequence[Shape]) -> str:
+    return f"x{branch.operand % len(shapes)}"
+
+
+def _each_term(
+    code: Source, branch: Branch, count: str, x: str, i: str, target: Callable[[str], str]
+) -> None:
+    """The branch's features for a run of `count` elements `e`, in loops that vectorize."""
+    inner, outer = split_shared(split_gain(branch.expr)[0])
+    run = f"for (int e = 0; e < {count}; e++)"
+    if inner.args:
+        with code.block(run):
+            assign(code, "shared[e]", inner, {"x": x})
+        x = "shared[e]"
+    with code.repeat("term", [("j", branch.count)]) as (j,), code.block(run):
+        assign(
+            code,
+            target(plus(branch.slots.start, j)),
+            outer,
+            {**_values(code, branch, j, i), "x": x},
+        )
+
+
+def _shares_work(layer: Kan) -> bool:
+    return any(split_shared(split_gain(branch.expr)[0])[0].args for branch in layer.branches())
+
+
+class _Dense:
+    def __init__(self, code: Source, layer: Kan, shapes: Sequence[Shape], weight: Array) -> None:
+        self.code, self.layer, self.shapes = code, layer, shapes
+        self.columns = padded(layer.outputs, GROUP)
+        self.chunk = min(
+            layer.inputs, 32 if 32 * layer.slots * self.columns <= _CHUNK_WEIGHTS else 16
+        )
+        chunks = np.split(weight.transpose(2, 1, 0), range(self.chunk, layer.inputs, self.chunk), 1)
+        self.weights = code.weights(
+            "weights", np.concatenate([panels(c.reshape(-1, layer.outputs)) for c in chunks])
+        )
+        self.span = (
+            layer.basis.span if layer.basis and layer.basis.starts is not None else layer.terms
+        )
+
+    def emit(self) -> None:
+        """Touching only the active terms wins on a large grid, and when memory is the limit."""
+        code, layer = self.code, self.layer
+        always = layer.terms >= 4 * self.span > 0
+        sometimes = layer.terms >= 1.5 * self.span > 0 and layer.weight.size > _CACHED_WEIGHTS
+        if always or sometimes:
+            self._chunk_function("active", self._active)
+        if not always:
+            self._chunk_function("whole", self._whole)
+        operands = ", ".join(f"x{n}" for n in range(len(self.shapes)))
+        with code.function(len(self.shapes), workspace=True):
+            code.borrow("float", "sums", each_row=self.columns)
+            vectors = scaled("rows", math.prod(self.shapes[0][:-1]))
+            with code.block(f"for (int left = {vectors}; left > 0; left -= KAN_BLOCK)"):
+                code(
+                    "const int n = kan_least(left, KAN_BLOCK);",
+                    f"memset(sums, 0, sizeof(float) * n * {self.columns});",
+                )
+
+                def call(first: str, count: int) -> None:
+                    active, whole = (
+                        f"KAN({code.scope}_{kind})({operands}, {first}, {count}, n, sums, w);"
+                        for kind in ("active", "whole")
+                    )
+                    code(
+                        *(
+                            [active]
+                            if always
+                            else [f"if (n < {_FEW_ROWS}) {active}", f"else {whole}"]
+                            if sometimes
+                            else [whole]
+                        )
+                    )
+
+                full, rest = divmod(layer.inputs, self.chunk)
+                with code.repeat("chunk", [("c", full)]) as (c,):
+                    call(scaled(c, self.chunk), self.chunk)
+                if rest:
+                    call(str(full * self.chunk), rest)
+                with (
+                    code.block("for (int r = 0; r < n; r++)"),
+                    code.sweep("out", [("o", layer.outputs)]) as (o,),
+                ):
+                    code(
+                        f"y[{plus(scaled('r', layer.outputs), o)}] = "
+                        f"sums[{plus(scaled('r', self.columns), o)}] + "
+                        f"{code.lookup('bias', layer.bias, [o])};"
+                    )
+                code.advance([(layer.inputs,)] * len(self.shapes), (layer.outputs,), "n * ")
+
+    def _chunk_function(self, kind: str, body: Callable[[], None]) -> None:
+        code, layer = self.code, self.layer
+        operands = ", ".join(f"const float *restrict x{n}" for n in range(len(self.shapes)))
+        code(f"KAN_INLINE void KAN({code.scope}_{kind})(")
+        with code.block(
+            f"    {operands}, int first, const int count, int rows, float *sums, kan_workspace *w)"
+        ):
+            code(
+                f"const float *weights = {self.weights} + (size_t)first * "
+                f"{layer.slots * self.columns};"
+            )
+            body()
+        code("")
+
+    def _x(self, branch: Branch) -> str:
+        return f"{_operand(branch, self.shapes)}[{scaled('r', self.layer.inputs)} + first + e]"
+
+    def _whole(self) -> None:
+        code, depth = self.code, self.chunk * self.layer.slots
+        code.borrow("float", "features", each_row=depth)
+        if _shares_work(self.layer):
+            code.scratch("shared", self.chunk)
+        with code.block("for (int r = 0; r < rows; r++)"):
+            for branch in self.layer.branches():
+                _each_term(
+                    code,
+                    branch,
+                    "count",
+                    self._x(branch),
+                    "first + e",
+                    lambda slot: f"features[{plus(f'r * {depth}', _times_count(slot), 'e')}]",
+                )
+        offsets = code.table("offsets", np.arange(depth, dtype=np.int32))
+        code(
+            f"KAN(product)(features, {depth}, rows, {offsets}, {self.layer.slots} * count, 0, "
+            f"weights, {self.columns}, sums);"
+        )
+
+    def _active(self) -> None:
+        code, layer = self.code, self.layer
+        *base, terms = layer.branches()
+        kept = layer.first_term + self.span
+        code.borrow("float", "features", once=kept * self.chunk)
+        code.borrow("int32_t", "places", once=kept * self.chunk)
+        code(f"int32_t lowest[{self.chunk}];")
+        run = "for (int e = 0; e < count; e++)"
+        with code.block("for (int r = 0; r < rows; r++)"):
+            for branch in base:
+                with code.block(run):
+                    assign(code, "features[e]", split_gain(branch.expr)[0], {"x": self._x(branch)})
+                    code("places[e] = e;")
+            self._find_lowest(self._x(terms), run)
+            with code.repeat("term", [("j", self.span)]) as (j,), code.block(run):
+                at = f"{plus(_times_count(plus(layer.first_term, j)), 'e')}"
+                code(f"const int term = {plus('lowest[e]', j)};")
+                values = {**_values(code, terms, "term", "first + e"), "x": self._x(terms)}
+                assign(code, f"features[{at}]", split_gain(terms.expr)[0], values)
+                code(f"places[{at}] = {_times_count(plus(layer.first_term, 'term'))} + e;")
+            code(
+                f"KAN(sparse_product)(features, places, {kept} * count, {layer.slots} * count, "
+                f"weights, {self.columns}, sums + r * {self.columns});"
+            )
+
+    def _find_lowest(self, x: str, run: str) -> None:
+        """The first of the `span` terms that can be nonzero at each input."""
+        code, layer = self.code, self.layer
+        assert layer.basis is not None and layer.basis.starts is not None
+        every = np.broadcast_to(layer.basis.starts, (layer.inputs, layer.basis.terms))
+        starts = np.take_along_axis(every, layer.term_index(), 1)[:, self.span :].astype(np.float64)
+        steps, highest = np.diff(starts), layer.terms - self.span
+        if steps.size and self.span > 1 and np.ptp(steps, 1).max() < 1e-5 * steps.min():
+            step = steps.mean(1)
+            with code.block(run):
+                low, rate = (
+                    code.lookup(*pair, ["first + e"])
+                    for pair in (("low", starts[:, 0] - step / 2), ("rate_of_knots", 1 / step))
+                )
+                code(f"lowest[e] = kan_code(({x} - {low}) * {rate}, {literal(highest)});")
+            return
+        code(f"{run} lowest[e] = 0;")
+        with code.repeat("knot", [("j", highest)]) as (j,), code.block(run):
+            code(
+                f"lowest[e] += {x} >= "
+                f"{code.lookup('starts', collapse(starts).T, [j, 'first + e'])};"
+            )
+
+
+def _times_count(slot: str) -> str:
+    return "0" if slot == "0" else f"({slot}) * count" if " " in slot else f"{slot} * count"
+
+
+def _convolution(code: Source, layer: Kan, shapes: Sequence[Shape], weight: Array) -> None:
+    """Each input element's features are computed once, into planes [input][slot]."""
+    planes, columns, count = (
+        Planes(layer, shapes[0]),
+        padded(layer.outputs, GROUP),
+        layer.inputs * layer.slots,
+    )
+    weights = code.weights("weights", panels(weight.reshape(layer.outputs, -1).T))
+    offsets = code.table("offsets", planes.offsets(count))
+    height, width = planes.result
+    with code.function(len(shapes), workspace=True):
+        code.borrow("float", "features", once=count * planes.area)
+        code.borrow("float", "sums", once=width * columns)
+        if _shares_work(layer):
+            code.borrow("float", "shared", once=planes.size[1])
+        if planes.is_padded:
+            code(f"memset(features, 0, sizeof(float) * {count * planes.area});")
+        with code.block("for (int r = 0; r < rows; r++)"):
+            with code.repeat("line", [("i", layer.inputs), ("v", planes.size[0])]) as (i, v):
+
+                def target(slot: str) -> str:
+                    plane = scaled(plus(scaled(i, layer.slots), slot), planes.area)
+                    return f"features[{plus(plane, scaled(v, planes.width), planes.corner, 'e')}]"
+
+                for branch in layer.branches():
+                    x = f"{_operand(branch, shapes)}[{offset([i, v, 'e'], (layer.inputs, *planes.size))}]"
+                    _each_term(code, branch, str(planes.size[1]), x, i, target)
+            with code.repeat("line", [("v", height)]) as (v,):
+                start = plus("features", scaled(v, planes.stride[0] * planes.width))
+                code(f"memset(sums, 0, sizeof(float) * {width * columns});")
+                code(
+                    f"KAN(product)({start}, {planes.stride[1]}, {width}, {offsets}, "
+                    f"{count * layer.taps}, 0, {weights}, {columns}, sums);"
+                )
+                with code.sweep("out", [("o", layer.outputs), ("u", width)]) as (o, u):
+                    total = (
+                        f"sums[{plus(scaled(u, columns), o)}] + "
+                        f"{code.lookup('bias', layer.bias, [o])}"
+                    )
+                    code(f"y[{offset([o, v, u], (layer.outputs, height, width))}] = {total};")
+            code.advance(shapes, (layer.outputs, height, width))

@@ -1,0 +1,90 @@
+"""Call a C folder from Python."""
+
+import ctypes
+import os
+import re
+import subprocess
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from kanc.backends.c import compiler_flags
+from kanc.backends.cfamily.building import find_compiler, load_library
+from kanc.ir.arrays import Array, Shape
+from kanc.ir.errors import KancError
+
+_AVX2 = {"__AVX2__", "__FMA__"}
+_AVX512 = _AVX2 | {"__AVX512F__", "__AVX512BW__", "__AVX512VL__"}
+_KERNELS = {  # fastest first, each with what the CPU must have
+    "vnni": _AVX512 | {"__AVX512VNNI__"},
+    "avx512": _AVX512,
+    "avx2": _AVX2,
+    "neon": {"__aarch64__"},
+    "portable": set(),
+}
+_ENTRY = """#include "model.c"
+size_t kanc_workspace_bytes(void) {{ return sizeof({0}_workspace); }}
+"""
+
+
+@cache
+def usable_kernels(compiler: tuple[str, ...]) -> list[str]:
+    """Those that this CPU runs, going by what the compiler says of it."""
+    native = ["-march=native"] if os.uname().machine == "x86_64" else []
+    done = subprocess.run(
+        [*compiler, *native, "-dM", "-E", "-x", "c", os.devnull], capture_output=True, text=True
+    )
+    macros = set(re.findall(r"#define (\w+)", done.stdout))
+    return [name for name, needs in _KERNELS.items() if needs <= macros]
+
+
+def load_c(
+    folder: Path,
+    prefix: str,
+    integer: bool,
+    output_shape: Shape,
+    threads: int | None,
+    kernel: str | None,
+) -> Callable[[Array], Array]:
+    compiler = find_compiler("CC")
+    usable = usable_kernels(tuple(compiler))
+    if kernel not in (None, *usable):
+        raise KancError(
+            f"this CPU cannot run a kernel named {kernel}. It runs {', '.join(usable)}."
+        )
+    flags = [
+        *compiler_flags(integer),
+        f"-DKAN_KERNEL=KAN_{(kernel or usable[0]).upper()}",
+        "-DKAN_THREADS",
+        "-pthread",
+    ]
+    library = load_library(folder, compiler, flags, _ENTRY.format(prefix), ".c")
+    library.kanc_workspace_bytes.restype = ctypes.c_size_t
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = min(threads or cores or 1, 64)
+    floats = library.kanc_workspace_bytes() // 4 * count
+    # No argtypes: their conversions would take as long as a small model does.
+    predict = library[f"{prefix}_predict_threads"]
+    predict.restype = None
+    view, size_t, empty, local = (
+        (ctypes.c_char * 0).from_buffer,
+        ctypes.c_size_t,
+        np.empty,
+        threading.local(),
+    )
+
+    def run(x: Array) -> Array:
+        try:
+            workspaces, rows = local.workspaces, view(x)
+        except (AttributeError, TypeError, ValueError):  # a new thread, or rows that cannot be lent
+            if not hasattr(local, "workspaces"):
+                local.workspaces = view(empty(floats, np.float32).data)
+            workspaces, rows = local.workspaces, view(np.array(x, order="C").data)
+        y = empty((len(x), *output_shape), np.float32)
+        predict(rows, view(y), size_t(len(x)), workspaces, count)  # type: ignore[arg-type]
+        return y
+
+    return run

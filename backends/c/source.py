@@ -1,0 +1,130 @@
+"""The C dialect: functions for each kernel, packed weights, and the workspace."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from kanc.backends.cfamily.code import Code
+from kanc.ir.arrays import Array, Shape
+from kanc.ir.layers import Kan
+
+GROUP, PANEL = 16, 64  # columns; see kan_kernels.h
+_SIZES = {"float": 4, "int32_t": 4, "int16_t": 2, "uint8_t": 1}
+_ALIGNED = """#ifdef __GNUC__
+#define KAN_ALIGNED __attribute__((aligned(64), unused))
+#else
+#define KAN_ALIGNED
+#endif"""
+
+
+def padded(size: int, multiple: int) -> int:
+    return -(-size // multiple) * multiple
+
+
+def panels(matrix: Array) -> Array:
+    """`matrix` [depth, outputs, ...] with its outputs padded to whole groups, panel by panel."""
+    spare = [(0, 0), (0, -matrix.shape[1] % GROUP)] + [(0, 0)] * (matrix.ndim - 2)
+    matrix = np.pad(matrix, spare)
+    return np.concatenate(
+        [matrix[:, at : at + PANEL].ravel() for at in range(0, matrix.shape[1], PANEL)]
+    )
+
+
+class Planes:
+    """A convolution as two-dimensional, over zero-padded planes of features."""
+
+    def __init__(self, layer: Kan, shape: Shape) -> None:
+        window = layer.window
+        assert window is not None
+
+        def pair(values: Shape, missing: int) -> Shape:
+            return (missing,) * (2 - len(values)) + tuple(values)
+
+        self.size, self.kernel = pair(shape[1:], 1), pair(layer.kernel, 1)
+        self.stride, self.dilation = pair(window.stride, 1), pair(window.dilation, 1)
+        self.before, self.result = (
+            pair(window.before, 0),
+            pair(window.shape(shape[1:], layer.kernel), 1),
+        )
+        self.height, self.width = map(
+            sum, zip(self.size, self.before, pair(window.after, 0), strict=True)
+        )
+        self.area = self.height * self.width
+        self.corner = self.before[0] * self.width + self.before[1]
+        self.is_padded = window.is_padded
+
+    def offsets(self, count: int) -> Array:
+        """[planes, taps]: where each feature of a window lies, from its first."""
+        down, across = np.indices(self.kernel).reshape(2, -1) * np.array(self.dilation)[:, None]
+        return np.asarray(
+            np.arange(count)[:, None] * self.area + down * self.width + across, np.int32
+        )
+
+
+class Source(Code):
+    def __init__(self, exact: bool) -> None:
+        super().__init__(exact)
+        self._reserved: dict[tuple[str, str], tuple[int, int]] = {}
+        self._conditions: dict[str, str] = {}
+
+    @contextmanager
+    def function(self, operands: int, workspace: bool = False, part: str = "") -> Iterator[None]:
+        arguments = [f"const float *restrict x{n}" for n in range(operands)]
+        arguments += ["float *restrict y", "int rows", *["kan_workspace *w"] * workspace]
+        self(f"KAN_FUNCTION void KAN({self.scope}{part})(")
+        with self.block(f"    {', '.join(arguments)})"):
+            yield
+        self("")
+
+    def advance(self, shapes: Sequence[Shape], result: Shape, rows: str = "") -> None:
+        steps = [*((f"x{n}", shape) for n, shape in enumerate(shapes)), ("y", result)]
+        self(", ".join(f"{name} += {rows}{math.prod(shape)}" for name, shape in steps) + ";")
+
+    def reserve(self, kind: str, name: str, each_row: int = 0, once: int = 0) -> None:
+        """Make the workspace's array `name` at least this large. Layers take turns with it."""
+        before = self._reserved.get((kind, name), (0, 0))
+        self._reserved[kind, name] = (
+            max(each_row, before[0]),
+            max(once + 64 // _SIZES[kind], before[1]),
+        )
+
+    def borrow(self, kind: str, name: str, each_row: int = 0, once: int = 0) -> None:
+        self.reserve(kind, name, each_row, once)
+        self(f"{kind} *restrict {name} = kan_aligned(w->{name});")
+
+    def _by_size(self) -> list[tuple[tuple[str, str], tuple[int, int]]]:
+        return sorted(self._reserved.items(), key=lambda item: -_SIZES[item[0][0]])
+
+    def members(self, block: str) -> str:
+        return "\n".join(
+            f"    {kind} {name}[{f'{each} * {block} + ' if each else ''}{once}];"
+            for (kind, name), (each, once) in self._by_size()
+        )
+
+    def workspace_bytes(self, block: int) -> int:
+        return padded(
+            sum(
+                _SIZES[kind] * (each * block + once) for (kind, _), (each, once) in self._by_size()
+            ),
+            4,
+        )
+
+    def weights(self, name: str, values: Array, condition: str = "") -> str:
+        """A table that only the builds that meet `condition` hold."""
+        name = self.table(name, values)
+        self._conditions[name] = condition
+        return name
+
+    def constants(self) -> str:
+        parts = [
+            "/* The model's constants. kan_kernels.h describes how weights are laid out. */",
+            _ALIGNED,
+        ]
+        for name, text in self.tables.items():
+            if name in self._conditions:
+                text = text.replace(" = ", " KAN_ALIGNED = ", 1)
+            condition = self._conditions.get(name)
+            parts.append(f"#if {condition}\n{text}\n#endif" if condition else text)
+        return "\n\n".join(parts) + "\n"

@@ -1,0 +1,23 @@
+/* Reads rows of ${P}_INPUTS numbers from standard input, and prints each row's outputs. */
+#include "model.h"
+
+#include <stdio.h>
+
+static ${p}_workspace workspace;
+static float x[${P}_INPUTS], y[${P}_OUTPUTS];
+
+int main(void) {
+    long count = 0;
+    while (scanf(" %f ,", &x[count]) == 1) {
+        if (++count < ${P}_INPUTS) continue;
+        ${p}_predict(x, y, 1, &workspace);
+        for (long o = 0; o < ${P}_OUTPUTS; o++) printf("%s%.9g", o ? " " : "", (double)y[o]);
+        putchar('\n');
+        count = 0;
+    }
+    if (count || !feof(stdin)) {
+        fprintf(stderr, "each row must be %ld numbers\n", (long)${P}_INPUTS);
+        return 1;
+    }
+    return 0;
+}

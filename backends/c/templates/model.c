@@ -1,0 +1,122 @@
+/* Compiles layers.h once for each kernel, and picks one for the CPU when called. */
+#include "model.h"
+$exactness
+#include "kan_math.h"
+
+#include <string.h>
+
+/* Define KAN_KERNEL as one of these to build that kernel alone. */
+#define KAN_PORTABLE 1
+#define KAN_NEON 2
+#define KAN_AVX2 3
+#define KAN_AVX512 4
+#define KAN_VNNI 5
+
+#define KAN_INTEGER $integer
+#define KAN_BLOCK ${P}_BLOCK
+typedef ${p}_workspace kan_workspace;
+
+#if defined(KAN_KERNEL)
+#elif defined(__GNUC__) && defined(__x86_64__)
+#define KAN_DISPATCH
+#elif defined(__GNUC__) && defined(__aarch64__) && !defined(__AARCH64EB__)
+#define KAN_KERNEL KAN_NEON
+#else
+#define KAN_KERNEL KAN_PORTABLE
+#endif
+
+#ifdef KAN_DISPATCH
+#define KAN_BUILDS(kernel) ((kernel) != KAN_NEON && (KAN_INTEGER || (kernel) != KAN_VNNI))
+#define KAN_HAS_VECTORS 1
+#else
+#define KAN_BUILDS(kernel) ((kernel) == KAN_KERNEL)
+#define KAN_HAS_VECTORS (KAN_KERNEL != KAN_PORTABLE)
+#endif
+
+#include "weights.h"
+
+#if KAN_BUILDS(KAN_PORTABLE)
+#define KAN_ISA KAN_PORTABLE
+#include "layers.h"
+#endif
+#if KAN_BUILDS(KAN_NEON)
+#define KAN_ISA KAN_NEON
+#include "layers.h"
+#endif
+#if KAN_BUILDS(KAN_AVX2)
+#define KAN_ISA KAN_AVX2
+#include "layers.h"
+#endif
+#if KAN_BUILDS(KAN_AVX512)
+#define KAN_ISA KAN_AVX512
+#include "layers.h"
+#endif
+#if KAN_BUILDS(KAN_VNNI)
+#define KAN_ISA KAN_VNNI
+#include "layers.h"
+#endif
+
+static void run_block(const float *x, float *y, int rows, kan_workspace *workspace) {
+#ifdef KAN_DISPATCH
+    /* These tests also ask whether the operating system saves the wide registers. */
+    const int avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    const int avx512 = avx2 && __builtin_cpu_supports("avx512f") &&
+                       __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl");
+#if KAN_INTEGER
+    if (avx512 && __builtin_cpu_supports("avx512vnni")) {
+        run_vnni(x, y, rows, workspace);
+        return;
+    }
+#endif
+    (avx512 ? run_avx512 : avx2 ? run_avx2 : run_portable)(x, y, rows, workspace);
+#else
+    KAN(run)(x, y, rows, workspace);
+#endif
+}
+
+void ${p}_predict(const float *x, float *y, size_t rows, ${p}_workspace *workspace) {
+    for (size_t done = 0; done < rows; done += KAN_BLOCK) {
+        const int count = rows - done < KAN_BLOCK ? (int)(rows - done) : KAN_BLOCK;
+        run_block(x + done * ${P}_INPUTS, y + done * ${P}_OUTPUTS, count, workspace);
+    }
+}
+
+#ifdef KAN_THREADS
+#include <pthread.h>
+
+#define KAN_MOST_THREADS 64
+#define KAN_ROWS_FOR_A_THREAD $worthwhile /* fewer take less time than starting one */
+
+typedef struct {
+    const float *x;
+    float *y;
+    size_t rows;
+    kan_workspace *workspace;
+} kan_share;
+
+static void *run_share(void *argument) {
+    const kan_share *share = argument;
+    ${p}_predict(share->x, share->y, share->rows, share->workspace);
+    return NULL;
+}
+
+void ${p}_predict_threads(const float *x, float *y, size_t rows, ${p}_workspace *workspaces,
+                          int threads) {
+    kan_share shares[KAN_MOST_THREADS];
+    pthread_t helpers[KAN_MOST_THREADS];
+    size_t count = rows / KAN_ROWS_FOR_A_THREAD, started = 0, done = 0;
+    if (threads < 1) threads = 1;
+    if (count > (size_t)threads) count = (size_t)threads;
+    if (count > KAN_MOST_THREADS) count = KAN_MOST_THREADS;
+    for (; started + 1 < count; started++, done += rows / count) {
+        const kan_share share = {x + done * ${P}_INPUTS, y + done * ${P}_OUTPUTS, rows / count,
+                                 workspaces + started + 1};
+        shares[started] = share;
+        if (pthread_create(&helpers[started], NULL, run_share, &shares[started])) break;
+    }
+    if (done < rows) { /* this thread does the rest, which is more if a helper failed to start */
+        ${p}_predict(x + done * ${P}_INPUTS, y + done * ${P}_OUTPUTS, rows - done, workspaces);
+    }
+    while (started) pthread_join(helpers[--started], NULL);
+}
+#endif

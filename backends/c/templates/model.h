@@ -1,0 +1,44 @@
+/* A Kolmogorov-Arnold Network, compiled by kanc. C99; link with -lm. */
+#ifndef ${P}_MODEL_H
+#define ${P}_MODEL_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define ${P}_INPUTS $inputs /* floats in a row: $input_shape */
+#define ${P}_OUTPUTS $outputs /* floats in a row: $output_shape */
+
+/* Rows that pass through a layer together. To change it, define it for every file alike. */
+#ifndef ${P}_BLOCK
+#if defined(__x86_64__) || defined(__aarch64__)
+#define ${P}_BLOCK $block
+#else
+#define ${P}_BLOCK 1
+#endif
+#endif
+
+/* All the working memory of one call: $block_bytes bytes with a block of $block, $row_bytes with a block of 1.
+ * It needs no initializing. Besides it, a call uses a few kilobytes of stack and no heap. */
+typedef struct {
+$members
+} ${p}_workspace;
+
+/* y[rows][${P}_OUTPUTS] from x[rows][${P}_INPUTS]. The arrays must not overlap.
+ * Re-entrant: calls may run at once, each with a workspace of its own. */
+void ${p}_predict(const float *x, float *y, size_t rows, ${p}_workspace *workspace);
+
+#ifdef KAN_THREADS
+/* The same on up to `threads` POSIX threads, given that many workspaces. */
+void ${p}_predict_threads(const float *x, float *y, size_t rows, ${p}_workspace *workspaces,
+                          int threads);
+#endif
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,106 @@
+"""Build generated code with the system's compiler, and keep the result in the user's cache."""
+
+import ctypes
+import hashlib
+import os
+import shlex
+import shutil
+import subprocess
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from kanc.atomic import staged
+from kanc.cache import cache_folder
+from kanc.ir.errors import KancError
+from kanc.progress import track
+
+_COMPILERS = {"CC": ("C", ("cc", "gcc", "clang")), "CXX": ("C++", ("c++", "g++", "clang++"))}
+_SOURCES = (".c", ".h", ".cpp")
+_KEPT_LIBRARIES = 64
+
+
+class MissingToolError(KancError):
+    """Generated code cannot be built on this machine."""
+
+
+def find_compiler(variable: str) -> list[str]:
+    """The command in the environment's CC or CXX, or else the usual one."""
+    language, usual = _COMPILERS[variable]
+    chosen = shlex.split(os.environ.get(variable, ""))
+    for command in [chosen] if chosen else [[name] for name in usual]:
+        if shutil.which(command[0]):
+            return command
+    missing = (
+        f"{variable} names {chosen[0]}, which is not there" if chosen else "none is on the PATH"
+    )
+    raise MissingToolError(
+        f"running this needs a {language} compiler, and {missing}. Install gcc or clang, or set "
+        f"{variable}."
+    )
+
+
+def load_library(
+    folder: Path, compiler: Sequence[str], flags: Sequence[str], entry: str, suffix: str
+) -> ctypes.CDLL:
+    """Compile `entry`, which may include the sources in `folder`, unless that was done before."""
+    digest = hashlib.sha256(repr((os.uname().machine, compiler, flags, entry)).encode())
+    for source in sorted(path for path in folder.iterdir() if path.suffix in _SOURCES):
+        digest.update(source.name.encode() + hashlib.sha256(source.read_bytes()).digest())
+    library = _cache() / f"{digest.hexdigest()[:24]}.so"
+    if not library.is_file():
+        with staged(library) as scratch:
+            main = scratch.with_name(f"entry{suffix}")
+            main.write_text(entry, encoding="utf-8")
+            command = [
+                *compiler,
+                *flags,
+                "-shared",
+                "-fPIC",
+                "-iquote",
+                str(folder.resolve()),
+                str(main),
+            ]
+            for _ in track(range(1), "building"):
+                done = subprocess.run(
+                    [*command, "-o", str(scratch), "-lm"],
+                    capture_output=True,
+                    text=True,
+                    errors="replace",
+                )
+            if done.returncode:
+                errors = [line for line in done.stderr.splitlines() if "error" in line] or [
+                    done.stderr[-300:]
+                ]
+                raise KancError(
+                    f"{compiler[0]} cannot build {folder}: {errors[0][:300]}\nIf its files were "
+                    "edited, compile the model again."
+                )
+        _forget_oldest(library.parent)
+    try:
+        return ctypes.CDLL(str(library))
+    except OSError as error:
+        library.unlink(missing_ok=True)
+        raise KancError(
+            f"cannot load the built library ({error}). Run again, or set XDG_CACHE_HOME elsewhere."
+        ) from None
+
+
+def _cache() -> Path:
+    folder = cache_folder("libraries")
+    try:
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise KancError(
+            f"cannot make the cache {folder}: {error.strerror}. Set XDG_CACHE_HOME to a "
+            "writable folder."
+        ) from None
+    return folder
+
+
+def _forget_oldest(folder: Path) -> None:
+    with suppress(OSError):  # another process may be doing the same
+        for library in sorted(folder.glob("*.so"), key=lambda path: path.stat().st_mtime)[
+            :-_KEPT_LIBRARIES
+        ]:
+            library.unlink()

@@ -1,0 +1,209 @@
+"""Every op but `Kan`, on one row held in flat arrays `x0`, `x1`, ... and `y`.
+
+The arithmetic and its order are those of `kanc.ir.golden`.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from kanc.backends.cfamily.code import Axes, Code, literal, offset, plus, scaled
+from kanc.backends.cfamily.expressions import assign, emit
+from kanc.ir import ops
+from kanc.ir.arrays import Shape
+from kanc.ir.expr import X, Y, call, var
+from kanc.ir.layers import Edges
+
+
+def emit_op(code: Code, op: ops.Op, shapes: Sequence[Shape]) -> None:
+    shape, result = shapes[0], op.shape(*shapes)
+    match op:
+        case ops.Pointwise():
+            _pointwise(code, op, shapes, result)
+        case ops.Norm():
+            _norm(code, op, shape)
+        case ops.Pool():
+            _pool(code, op, shape, result)
+        case ops.Softmax():
+            _softmax(code, op, shape)
+        case Edges():
+            _edges(code, op, math.prod(shape[:-1]))
+        case ops.Reshape():
+            with code.sweep("copy", [("i", math.prod(shape))]) as (i,):
+                code(f"y[{i}] = x0[{i}];")
+        case ops.Transpose():
+            with code.sweep("move", _axes("i", result)) as at:
+                source = [at[op.order.index(axis)] for axis in range(len(shape))]
+                code(f"y[{offset(at, result)}] = x0[{offset(source, shape)}];")
+        case ops.Take():
+            whole, taken = _around(shape, op.axis), _around(result, op.axis)
+            with code.sweep("take", _axes("i", taken)) as at:
+                source = [at[0], code.lookup("index", op.index, at[1:2]), at[2]]
+                code(f"y[{offset(at, taken)}] = x0[{offset(source, whole)}];")
+        case ops.Concat():
+            start = 0
+            for n, part in enumerate(_around(each, op.axis) for each in shapes):
+                with code.sweep(f"part{n}", _axes("i", part)) as at:
+                    place = offset([at[0], plus(at[1], start), at[2]], _around(result, op.axis))
+                    code(f"y[{place}] = x{n}[{offset(at, part)}];")
+                start += part[1]
+        case ops.Pad():
+            with code.sweep("clear", [("i", math.prod(result))]) as (i,):
+                code(f"y[{i}] = 0.0f;")
+            with code.sweep("copy", _axes("i", shape)) as at:
+                place = offset([plus(*pair) for pair in zip(at, op.before, strict=True)], result)
+                code(f"y[{place}] = x0[{offset(at, shape)}];")
+        case _:
+            raise NotImplementedError(type(op).__name__)
+
+
+def _axes(letter: str, shape: Shape) -> Axes:
+    return [(f"{letter}{axis}", size) for axis, size in enumerate(shape)]
+
+
+def _around(shape: Shape, axis: int) -> Shape:
+    """The sizes before, along and after `axis`."""
+    return math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
+
+
+def _merged(result: Shape, operands: Sequence[Shape]) -> list[Shape]:
+    """`result` and `operands`, with neighbouring axes joined where all broadcast alike on them."""
+    columns: list[list[int]] = []
+    for sizes in zip(result, *operands, strict=True):
+        if columns and [n > 1 for n in columns[-1]] == [n > 1 for n in sizes]:
+            columns[-1] = [a * b for a, b in zip(columns[-1], sizes, strict=True)]
+        else:
+            columns.append(list(sizes))
+    return list(zip(*columns, strict=True))
+
+
+def _pointwise(code: Code, op: ops.Pointwise, shapes: Sequence[Shape], result: Shape) -> None:
+    result, *rest = _merged(result, [*shapes, *(table.shape for table in op.tables.values())])
+    with code.sweep("each", _axes("i", result)) as at:
+        values = {"xy"[n]: f"x{n}[{offset(at, rest[n])}]" for n in range(len(shapes))}
+        for (name, table), shape in zip(op.tables.items(), rest[len(shapes) :], strict=True):
+            values[name] = code.lookup(name, table.reshape(shape), at)
+        assign(code, f"y[{offset(at, result)}]", op.expr, values)
+
+
+def _norm(code: Code, op: ops.Norm, shape: Shape) -> None:
+    """Groups may differ in size, while loop bounds may not: a table then lists their members."""
+    sizes, longest = _around(shape, op.axis), max(op.groups)
+    starts = np.cumsum((0, *op.groups[:-1]))[:, None]
+    units = np.where(
+        np.arange(longest) < np.array(op.groups)[:, None], starts + np.arange(longest), -1
+    )
+    counted = (units >= 0) & op.members[units]
+    shares = 1 / (counted.sum(1).clip(min=1) * sizes[2])
+    axes = [("u", longest), ("p", sizes[2])]
+    with code.repeat("group", [("n", sizes[0]), ("g", len(op.groups))]) as (n, g):
+
+        def unit(u: str) -> str:
+            if op.is_regular:
+                return offset([g, u], units.shape)
+            return code.lookup("unit", np.maximum.accumulate(units, 1), [g, u])
+
+        def element(u: str, p: str) -> str:
+            return offset([n, unit(u), p], sizes)
+
+        def counts(u: str, value: str) -> str:
+            return (
+                value
+                if op.is_regular
+                else f"({code.lookup('counted', counted, [g, u])} ? {value} : 0.0f)"
+            )
+
+        share = code.lookup("share", shares, [g])
+        code("float sum = 0.0f, squares = 0.0f;")
+        with code.sweep("mean", axes, carried=True) as (u, p):
+            code(f"sum += {counts(u, f'x0[{element(u, p)}]')};")
+            code.spend(["add"])
+        code(f"const float mean = sum * {share};")
+        with code.sweep("variance", axes, carried=True) as (u, p):
+            code(f"squares += {counts(u, f'kan_square(x0[{element(u, p)}] - mean)')};")
+            code.spend(["sub", "mul", "add"])
+        code(f"const float rate = 1.0f / sqrtf(squares * {share} + {literal(op.eps)});")
+        code.spend(["mul", "mul", "add", "sqrt", "div"])
+        with code.sweep("scale", axes) as (u, p):
+            values = {"x": counts(u, f"((x0[{element(u, p)}] - mean) * rate)")}
+            code.spend(["sub", "mul"])
+            for name, table in (("gain", op.gain), ("shift", op.shift)):
+                varies = [size > 1 for size in _around(table.shape, op.axis)]
+                full = [
+                    size if varies[(a >= op.axis) + (a > op.axis)] else 1
+                    for a, size in enumerate(shape)
+                ]
+                table = np.broadcast_to(table, full).reshape(_around(tuple(full), op.axis))
+                values[name] = code.lookup(name, table, [n, unit(u), p])
+            if op.is_regular:
+                assign(code, f"y[{element(u, p)}]", X * var("gain") + var("shift"), values)
+            else:
+                with code.block(f"if ({u} < {code.lookup('size', np.array(op.groups), [g])})"):
+                    assign(code, f"y[{element(u, p)}]", X * var("gain") + var("shift"), values)
+
+
+def _pool(code: Code, op: ops.Pool, shape: Shape, result: Shape) -> None:
+    """The window is the outer loop, so that the inner one carries nothing."""
+    size = [("i", math.prod(result))]
+    with code.sweep("clear", size) as (i,):
+        code(f"y[{i}] = {'0.0f' if op.kind == 'mean' else '-HUGE_VALF'};")
+    with (
+        code.repeat("window", _axes("k", op.kernel)) as tap,
+        code.sweep("each", _axes("i", result)) as at,
+    ):
+        source = [plus(scaled(a, step), k) for a, step, k in zip(at, op.stride, tap, strict=True)]
+        target = f"y[{offset(at, result)}]"
+        combine = Y + X if op.kind == "mean" else call("where", X < Y, Y, X)
+        assign(code, target, combine, {"x": f"x0[{offset(source, shape)}]", "y": target})
+    if op.kind == "mean":
+        with code.sweep("scale", size) as (i,):
+            assign(code, f"y[{i}]", X * (1 / math.prod(op.kernel)), {"x": f"y[{i}]"})
+
+
+def _softmax(code: Code, op: ops.Softmax, shape: Shape) -> None:
+    sizes = _around(shape, op.axis)
+    along = [("i", sizes[1])]
+    with code.repeat("row", [("n", sizes[0]), ("p", sizes[2])]) as (n, p):
+        at = offset([n, "i", p], sizes)
+        code("float peak = -HUGE_VALF, sum = 0.0f;")
+        with code.sweep("peak", along, carried=True):
+            assign(code, "peak", call("max", X, Y), {"x": "peak", "y": f"x0[{at}]"})
+        with code.sweep("sum", along, carried=True):
+            assign(code, "const float power", ops.SOFTMAX_POWER, {"x": f"(x0[{at}] - peak)"})
+            code("sum += power;", *([] if op.log else [f"y[{at}] = power;"]))
+            code.spend(["sub", "add"])
+        if op.log:
+            assign(code, "sum", call("log", X), {"x": "sum"})
+        with code.sweep("scale", along):
+            result = X - var("peak") - Y if op.log else X / Y
+            assign(
+                code,
+                f"y[{at}]",
+                result,
+                {"x": f"{'x0' if op.log else 'y'}[{at}]", "peak": "peak", "y": "sum"},
+            )
+
+
+def _edges(code: Code, op: Edges, vectors: int) -> None:
+    outputs = [("o", op.outputs)]
+    with code.repeat("vector", [("n", vectors)]) as (n,):
+        target = f"y[{offset([n, 'o'], (vectors, op.outputs))}]"
+        with code.sweep("clear", outputs):
+            code(f"{target} = 0.0f;")
+        with code.repeat("input", [("i", op.inputs)]) as (i,), code.sweep("edge", outputs) as (o,):
+            values = {name: code.lookup(name, table.T, [i, o]) for name, table in op.tables.items()}
+            value = emit(
+                code, op.expr, {**values, "x": f"x0[{offset([n, i], (vectors, op.inputs))}]"}
+            )
+            if op.scale is None:
+                weight = code.lookup("weight", op.weight[:, :, 0].T, [i, o])
+            else:
+                weight = (
+                    f"((float){code.lookup('weight', op.weight[:, :, 0].T, [i, o])} * "
+                    f"{code.lookup('scale', op.scale, [o])})"
+                )
+            code(f"{target} += {value} * {weight};")
+            code.spend(["mul", "add"])
+        with code.sweep("bias", outputs) as (o,):
+            assign(code, target, X + Y, {"x": target, "y": code.lookup("bias", op.bias, [o])})

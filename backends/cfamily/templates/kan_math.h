@@ -1,0 +1,52 @@
+/* Scalar helpers for the generated expressions. Each passes NaN on, but for kan_code. */
+#ifndef KAN_MATH_H
+#define KAN_MATH_H
+
+#include <math.h>
+#include <stdint.h>
+
+static inline float kan_min(float a, float b) { return b < a ? b : a; }
+static inline float kan_max(float a, float b) { return b > a ? b : a; }
+static inline float kan_relu(float x) { return kan_max(x, 0.0f); }
+static inline float kan_sign(float x) { return x > 0.0f ? 1.0f : x < 0.0f ? -1.0f : x; }
+static inline float kan_square(float x) { return x * x; }
+static inline float kan_cube(float x) { return x * x * x; }
+
+static inline float kan_ramp(float x, float slope, float offset) {
+    return kan_min(kan_max(x * slope + offset, 0.0f), 1.0f);
+}
+
+static inline float kan_float(uint32_t bits) {
+    union { uint32_t bits; float value; } word;
+    word.bits = bits;
+    return word.value;
+}
+
+static inline uint32_t kan_bits(float value) {
+    union { uint32_t bits; float value; } word;
+    word.value = value;
+    return word.bits;
+}
+
+/* 2 to the power n, given the float 1.5 * 2^23 + n, which holds n in its low bits. */
+static inline float kan_pow2(float shifted) { return kan_float((kan_bits(shifted) + 127u) << 23); }
+
+/* The nearest whole number in [0, top], ties to even. NaN gives 0. */
+static inline int32_t kan_code(float place, float top) {
+    const float inside = kan_min(place > 0.0f ? place : 0.0f, top);
+    return (int32_t)(kan_bits(inside + 8388608.0f) & 0xffffu);
+}
+
+/* `part` / 2^bits of the way from `left` to `right`, rounded down. */
+static inline int32_t kan_between(int32_t left, int32_t right, int32_t part, int bits) {
+    const int32_t lift = 32768; /* keeps the shifted number positive */
+    return (((left + lift) * (((int32_t)1 << bits) - part) + (right + lift) * part) >> bits) - lift;
+}
+
+/* A table's value at `code`, whose low `bits` fall between two entries. */
+static inline int16_t kan_interpolate(const int16_t *table, int32_t code, int bits) {
+    const int32_t at = code >> bits;
+    return (int16_t)kan_between(table[at], table[at + 1], code - (at << bits), bits);
+}
+
+#endif

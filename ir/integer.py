@@ -1,0 +1,107 @@
+"""The integer form of a layer: quantized inputs, features from tables, and one rescale."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kanc.ir.arrays import Array, Record
+from kanc.ir.errors import require
+
+ACCUMULATOR_LIMIT = 2**31 - 1
+
+
+def feature_span(bits: int, weight_bits: int) -> int:
+    """The most that a branch's features may span, zero included.
+
+    CPUs without VNNI add two byte products in 16 bits, with saturation. Beside 8-bit weights,
+    features give up one bit so that this can never saturate, in C or in ONNX Runtime.
+    """
+    if bits > 8:
+        return (1 << (bits - 1)) - 1
+    return min((1 << bits) - 1, 127 if weight_bits == 8 else 255)
+
+
+@dataclass(frozen=True, eq=False)
+class IntegerForm(Record):
+    """With float32 arithmetic, and int32 where it is whole:
+
+    code[i]       = rint(clamp((x[i] - low[i]) * rate[i], 0, 2^bits - 1)); NaN gives 0
+    feature[i, s] = table[row[i, s], code[i]], interpolated above 8 bits
+    sum[o]        = the sum of weight * feature, the base's part shifted left by `base_shift`
+    y[o]          = sum[o] * (scale[o] * step) + bias[o]
+    """
+
+    bits: int
+    low: Array  # [the node's inputs, in]
+    rate: Array  # [the node's inputs, in]
+    table: Array  # int16 [rows, 2^bits], or [rows, segments + 1] above 8 bits
+    row: Array  # int [in, slots]
+    step: float  # what one unit of a term's feature stands for
+    base_shift: int  # the base's range is often far wider than the terms'
+
+    @property
+    def top(self) -> int:
+        return (1 << self.bits) - 1
+
+    @property
+    def fraction_bits(self) -> int:
+        """The low bits of a code, which interpolate between two entries of a table."""
+        return self.bits - (self.table.shape[1] - 1).bit_length() + 1 if self.bits > 8 else 0
+
+    def codes(self, x: Array, operand: int) -> Array:
+        """For `x` [..., in]."""
+        with np.errstate(all="ignore"):
+            place = (x.astype(np.float32) - self.low[operand]) * self.rate[operand]
+        return np.rint(np.nan_to_num(place).clip(0, self.top)).astype(np.int32)
+
+    def features(self, codes: Array, slots: slice) -> Array:
+        """int32 [..., in, slots], for `codes` [..., in]."""
+        shift, flat = self.fraction_bits, self.table.astype(np.int32).ravel()
+        index = self.row[:, slots] * self.table.shape[1] + (codes >> shift)[..., None]
+        if not shift:
+            return np.asarray(flat[index])
+        part = (codes & ((1 << shift) - 1))[..., None]
+        return np.asarray(flat[index] + (((flat[index + 1] - flat[index]) * part) >> shift))
+
+    def extent(self, slots: slice) -> tuple[int, int]:
+        """The least and greatest feature of some slots, with 0 between them."""
+        used = self.table[np.unique(self.row[:, slots])]
+        return int(used.min(initial=0)), int(used.max(initial=0))
+
+    def worst_sum(self, weight: Array, first_term: int) -> int:
+        """A bound on every partial sum, in any order, with features signed or offset to unsigned."""
+        bound = np.zeros(len(weight), np.int64)
+        for slots, shift in ((slice(first_term), self.base_shift), (slice(first_term, None), 0)):
+            least, greatest = self.extent(slots)
+            mass = np.abs(weight[:, :, slots]).reshape(len(weight), -1).sum(1, np.int64)
+            bound += mass * (greatest - least) << shift
+        return int(bound.max())
+
+    def for_inputs(self, kept: Array) -> "IntegerForm":
+        return replace(self, low=self.low[:, kept], rate=self.rate[:, kept], row=self.row[kept])
+
+    def verify(self, weight: Array, weight_bits: int, first_term: int, operands: int) -> None:
+        require(weight.dtype == np.int8, "an integer layer needs integer weights")
+        require(4 <= self.bits <= 16, "activations take 4 to 16 bits")
+        require(0 <= self.base_shift <= 15 and 0 < self.step < np.inf, "the feature scale is wrong")
+        require(
+            self.low.shape == self.rate.shape == (operands, weight.shape[1]),
+            "the ranges are misshapen",
+        )
+        require(self.low.dtype == self.rate.dtype == np.float32, "the ranges must hold floats")
+        require(self.table.ndim == 2 and self.table.dtype == np.int16, "the table must be int16")
+        sizes = [(1 << n) + 1 for n in range(4, self.bits)] if self.bits > 8 else [self.top + 1]
+        require(self.table.shape[1] in sizes, "the table has the wrong length")
+        require(
+            self.row.shape == weight.shape[1:3] and self.row.dtype.kind == "i",
+            "the rows are misshapen",
+        )
+        require(self.row.min() >= 0 and self.row.max() < len(self.table), "a row is out of range")
+        for slots in (slice(first_term), slice(first_term, None)):
+            least, greatest = self.extent(slots)
+            require(
+                greatest - least <= feature_span(self.bits, weight_bits), "a feature is too wide"
+            )
+        require(
+            self.worst_sum(weight, first_term) <= ACCUMULATOR_LIMIT, "an accumulator could overflow"
+        )
