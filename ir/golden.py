@@ -71,7 +71,7 @@ def run_exactly(node: Node, inputs: list[Array]) -> Array:
                 powers = compute_single(ops.SOFTMAX_POWER, {"x": shifted})
                 total = _sum_last(powers)
                 y = shifted - _in_double("log", total) if op.log else powers / total
-                return np.moveaxis(y, -1, op.axis + 1)
+                return _single(np.moveaxis(y, -1, op.axis + 1))
             case Edges():
                 values = compute_single(op.expr, {"x": x[..., None, :], **op.tables})
                 return np.asarray(_sum_last(values * op.values()[:, :, 0])[..., 0] + op.bias)

@@ -52,7 +52,7 @@ class IntegerForm(Record):
         """For `x` [..., in]."""
         with np.errstate(all="ignore"):
             place = (x.astype(np.float32) - self.low[operand]) * self.rate[operand]
-        return np.rint(np.nan_to_num(place).clip(0, self.top)).astype(np.int32)
+        return np.asarray(np.rint(np.nan_to_num(place).clip(0, self.top)), np.int32)
 
     def features(self, codes: Array, slots: slice) -> Array:
         """int32 [..., in, slots], for `codes` [..., in]."""
@@ -69,7 +69,7 @@ class IntegerForm(Record):
         return int(used.min(initial=0)), int(used.max(initial=0))
 
     def worst_sum(self, weight: Array, first_term: int) -> int:
-        """A bound on every partial sum, in any order, with features signed or offset to unsigned."""
+        """A bound on every partial sum, in any order, with signed or offset features."""
         bound = np.zeros(len(weight), np.int64)
         for slots, shift in ((slice(first_term), self.base_shift), (slice(first_term, None), 0)):
             least, greatest = self.extent(slots)

@@ -152,7 +152,7 @@ def _contract(window: Window | None, values: Tensor, weight: Tensor) -> Tensor:
         return F.linear(values.flatten(-2), weight)
     values, padding = values.flatten(1, 2), window.before
     if window.before != window.after:
-        values, padding = _pad(values, window.before, window.after), 0
+        values, padding = _pad(values, window.before, window.after), (0,) * len(padding)
     convolve = F.conv1d if len(window.stride) == 1 else F.conv2d
     return convolve(values, weight, None, window.stride, padding, window.dilation)
 

@@ -18,7 +18,7 @@ _OFTEN = 0.01
 @register_pass
 @dataclass(frozen=True)
 class QuantizeActivations(Pass):
-    """Make each layer integer: quantized inputs, tabulated features, one rescale. Lossy; put it last.
+    """Make each layer integer: quantized inputs, tables, one rescale. Lossy; put it last.
 
     Values outside the ranges found on the data saturate. Float weights become int8 first.
     """

@@ -6,6 +6,7 @@ import re
 from kanc.backends.c.floats import emit_float_layer
 from kanc.backends.c.integers import emit_integer_layer
 from kanc.backends.c.source import Source
+from kanc.backends.cfamily.buffers import Buffers, is_view
 from kanc.backends.cfamily.code import identifier, template
 from kanc.backends.cfamily.ops import emit_op
 from kanc.ir.arrays import show
@@ -39,17 +40,23 @@ def default_prefix(folder: str) -> str:
     return name if name[:1].isalpha() and name != "kan" else f"model_{name}".rstrip("_")
 
 
-def to_c(graph: Graph, prefix: str) -> dict[str, str | bytes]:
-    """The files of the folder, by name. `prefix` starts every public symbol."""
+def check_prefix(prefix: str) -> None:
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", prefix) or prefix.lower() == "kan":
         raise KancError(
             f"the prefix {prefix!r} is not free as a C name. Use letters, digits and underscores."
         )
+
+
+def to_c(graph: Graph, prefix: str) -> dict[str, str | bytes]:
+    """The files of the folder, by name. `prefix` starts every public symbol."""
+    check_prefix(prefix)
     graph = compact_graph(graph)
     code = Source(graph.is_integer)
     code("/* The model, one function for each node. model.c includes this once for each kernel. */")
     code('#include "kan_kernels.h"', "")
-    places, row_floats = _place_values(graph)
+    buffers = Buffers(graph)
+    row_floats = sum(buffers.sizes)
+    places = buffers.places("x", "y", lambda n: f"values + {sum(buffers.sizes[:n])} * KAN_BLOCK" if n else "values")
     calls = [
         _emit_node(code, graph, number, node, places) for number, node in enumerate(graph.nodes)
     ]
@@ -94,35 +101,10 @@ def to_c(graph: Graph, prefix: str) -> dict[str, str | bytes]:
     }
 
 
-def _place_values(graph: Graph) -> tuple[dict[str, str], int]:
-    """Where each value lives, and the floats that one row needs. A buffer is reused once read."""
-    home = {INPUT: INPUT}
-    for node in graph.nodes:
-        is_view = isinstance(node.op, Reshape) and node.name != graph.output
-        home[node.name] = home[node.inputs[0]] if is_view else node.name
-    last_reader = {home[name]: node.name for node in graph.nodes for name in node.inputs}
-    sizes: list[int] = []
-    buffer: dict[str, int] = {}
-    free: list[int] = []
-    for node in graph.nodes[:-1]:
-        if home[node.name] == node.name:
-            if not free:
-                free.append(len(sizes))
-                sizes.append(0)
-            taken = buffer[node.name] = free.pop()
-            sizes[taken] = max(sizes[taken], math.prod(graph.shapes[node.name]))
-        done = {home[name] for name in node.inputs if last_reader[home[name]] == node.name}
-        free += sorted(buffer[name] for name in done - {INPUT})
-    places = {INPUT: "x", graph.output: "y"}
-    for name, number in buffer.items():
-        places[name] = f"values + {sum(sizes[:number])} * KAN_BLOCK" if number else "values"
-    return {name: places[owner] for name, owner in home.items()}, sum(sizes)
-
-
 def _emit_node(code: Source, graph: Graph, number: int, node: Node, places: dict[str, str]) -> str:
     """Write the node's function, and return the statement that calls it."""
     op, shapes = node.op, [graph.shapes[name] for name in node.inputs]
-    if isinstance(op, Reshape) and node.name != graph.output:
+    if is_view(graph, node):
         return ""
     code.scope = f"n{number}_{identifier(node.name)}".rstrip("_")
     result = graph.shapes[node.name]

@@ -9,7 +9,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from kanc.backends.c.source import GROUP, Planes, Source, padded, panels
+from kanc.backends.cfamily.planes import Planes
+from kanc.backends.c.source import GROUP, Source, padded, panels
 from kanc.backends.cfamily.code import literal, offset, plus, scaled
 from kanc.backends.cfamily.expressions import assign, split_shared
 from kanc.ir.arrays import Array, Shape, collapse
@@ -148,7 +149,7 @@ class _Dense:
         code, depth = self.code, self.chunk * self.layer.slots
         code.borrow("float", "features", each_row=depth)
         if _shares_work(self.layer):
-            code.scratch("shared", self.chunk)
+            code(f"float shared[{self.chunk}];")
         with code.block("for (int r = 0; r < rows; r++)"):
             for branch in self.layer.branches():
                 _each_term(
@@ -243,7 +244,8 @@ def _convolution(code: Source, layer: Kan, shapes: Sequence[Shape], weight: Arra
                     return f"features[{plus(plane, scaled(v, planes.width), planes.corner, 'e')}]"
 
                 for branch in layer.branches():
-                    x = f"{_operand(branch, shapes)}[{offset([i, v, 'e'], (layer.inputs, *planes.size))}]"
+                    at = offset([i, v, "e"], (layer.inputs, *planes.size))
+                    x = f"{_operand(branch, shapes)}[{at}]"
                     _each_term(code, branch, str(planes.size[1]), x, i, target)
             with code.repeat("line", [("v", height)]) as (v,):
                 start = plus("features", scaled(v, planes.stride[0] * planes.width))

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kanc.backends.c.source import GROUP, Planes, Source, padded, panels
+from kanc.backends.cfamily.planes import Planes
+from kanc.backends.c.source import GROUP, Source, padded, panels
 from kanc.backends.cfamily.code import literal, offset, plus, scaled
 from kanc.ir.arrays import Array, Shape
 from kanc.ir.layers import Branch, Kan, largest_code
@@ -130,7 +131,8 @@ class _Integer:
                         code(f"const {self.kind} *entries = {table} + {starts}[depth];")
                         code(
                             f"{self.kind} *to = {self.features} + "
-                            f"{plus(f'depth / 4 * {plane}', 'depth % 4', part.start * plane + 4 * planes.corner)};"
+                            f"depth / 4 * {plane} + depth % 4 + "
+                            f"{part.start * plane + 4 * planes.corner};"
                         )
                         with code.sweep(
                             "feature", [("v", planes.size[0]), ("u", planes.size[1])]

@@ -78,7 +78,7 @@ def load_c(
 
     def run(x: Array) -> Array:
         try:
-            workspaces, rows = local.workspaces, view(x)
+            workspaces, rows = local.workspaces, view(x)  # type: ignore[arg-type]
         except (AttributeError, TypeError, ValueError):  # a new thread, or rows that cannot be lent
             if not hasattr(local, "workspaces"):
                 local.workspaces = view(empty(floats, np.float32).data)

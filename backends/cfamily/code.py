@@ -138,10 +138,7 @@ class Code:
         return self._for(axes)
 
     def spend(self, operations: Sequence[str], depth: Sequence[str] | None = None) -> None:
-        """Note the arithmetic of the lines being written, and its longest chain, for an estimate."""
-
-    def scratch(self, name: str, size: int) -> None:
-        self(f"float {name}[{size}];")
+        """Note the arithmetic being written, and its longest chain, for an estimate."""
 
     def table(self, name: str, values: Array) -> str:
         """Define a flat constant array, and return its name."""
@@ -149,7 +146,7 @@ class Code:
         flat = flat.astype(np.float32) if flat.dtype.kind == "f" else flat
         text = f"static const {c_type(flat)} {name}[{flat.size}] = {initializer(flat)};"
         if self.tables.setdefault(name, text) != text:
-            return self.table(f"{name[len(self.scope) :]}x", values)
+            return Code.table(self, f"{name[len(self.scope) :]}x", values)
         return name
 
     def lookup(self, name: str, values: Array, variables: Sequence[str]) -> str:

@@ -57,7 +57,7 @@ def _codes(writer: Writer, form: IntegerForm, x: str, operand: int, row: Shape) 
 def _branch(
     writer: Writer, layer: Kan, form: IntegerForm, branch: Branch, codes: str, row: Shape
 ) -> str:
-    """Each input fetches all its features at once, from the table of the inputs that are like it."""
+    """Each input fetches all its features at once, from a table shared with those like it."""
     zero, shift = -form.extent(branch.slots)[0], form.fraction_bits
     patterns, pattern_of = np.unique(form.row[:, branch.slots], axis=0, return_inverse=True)
     table = form.table[patterns].swapaxes(1, 2).reshape(-1, branch.count).astype(np.int32) + zero

@@ -12,15 +12,19 @@ from kanc.api import folders
 from kanc.api.description import describe
 from kanc.api.running import NOTES, runner
 from kanc.atomic import check_writable, staged
+from kanc.backends.cfamily.building import MissingToolError
 from kanc.calibration import ranks
 from kanc.calibration.fidelity import row_errors
 from kanc.data import DataLike, load_for
 from kanc.ir import file
 from kanc.ir.arrays import Array
-from kanc.ir.errors import KancError, warn
+from kanc.ir.errors import KancError, log, warn
 from kanc.ir.graph import Graph
 from kanc.ir.interpreter import interpret
+from kanc.ir.layers import Kan
 from kanc.ir.verifier import verify
+from kanc.passes import Context, Pipeline, QuantizeActivations
+from kanc.passes.pipeline import make_context
 
 if TYPE_CHECKING:
     from torch import fx
@@ -66,11 +70,11 @@ def export(
     if not isinstance(graph, Graph):
         raise KancError("export takes a graph. Get one from kanc.compile, kanc.load or kanc.trace.")
     destination = Destination(path, target, options)
+    context = make_context(graph, data)
+    graph = destination.prepare(graph, context)
     if ranks.place()[0] == 0:
         with staged(path) as scratch:
-            destination.write(
-                graph, scratch, None if data is None else load_for(graph, data, "test").x
-            )
+            destination.write(graph, scratch, context.data.x if context.data else None)
     return path
 
 
@@ -107,21 +111,32 @@ class Destination:
         if self.is_folder:
             folders.check(path, self.kind, self.options)
 
+    def prepare(self, graph: Graph, context: Context) -> Graph:
+        """With data, a quantized design gets an integer datapath."""
+        rounded = [op.scale is not None for op in graph.layers.values() if isinstance(op, Kan)]
+        if self.kind != "hls" or graph.is_integer or not any(rounded):
+            return graph
+        if context.data is None or not all(rounded):
+            log.warning("hls: activations stay float32. With --data and every layer quantized, the datapath is integer.")
+            return graph
+        step = QuantizeActivations(bits=8 if context.task == "classify" else 16)
+        context.recipe[:] = [graph.recipe]
+        return Pipeline([step]).apply(graph, context)
+
     def write(self, graph: Graph, scratch: Path, x: Array | None) -> dict[str, Any]:
         """Write the artifact at `scratch` and check it. Returns what the report says of it."""
         description = describe(verify(graph))
         found: dict[str, Any] = {"path": str(self.path), "kind": self.kind}
-        x = random_rows(graph, _CHECK_ROWS) if x is None else x[:_CHECK_ROWS]
+        x = random_rows(graph, _CHECK_ROWS) if x is None else x
         if not self.is_folder:
             _write_file(
                 graph, scratch, self.kind, {NOTES: json.dumps(description, separators=(",", ":"))}
             )
             return found | {"bytes": scratch.stat().st_size, "error": _check(graph, scratch, x)}
-        from kanc.backends.cfamily.building import MissingToolError
 
         found |= folders.write(graph, self.path, scratch, self.kind, self.options, description, x)
         try:
-            error = _check(graph, scratch, x, **folders.run_options(self.options))
+            error = _check(graph, scratch, x, self.options.get("ap_include"))
         except MissingToolError as missing:
             warn(f"{self.path} was not checked against the interpreter: {missing}")
             error = None
@@ -153,8 +168,9 @@ def _write_file(graph: Graph, path: Path, kind: str, notes: dict[str, str]) -> N
         path.write_bytes(file.to_bytes(graph))
 
 
-def _check(graph: Graph, path: Path, x: Array, **options: Any) -> float:
-    errors = row_errors(runner(path, **options)(x), interpret(graph, x))
+def _check(graph: Graph, path: Path, x: Array, ap_include: Path | None = None) -> float:
+    x = x[:_CHECK_ROWS]
+    errors = row_errors(runner(path, ap_include=ap_include)(x), interpret(graph, x))
     expected, broken = _FLOAT if not graph.is_integer else _GOLDEN if path.is_dir() else _FLIPPED
     worst = float(errors.max())
     # One row near a pole of the model can be far off in float32; a faulty lowering spoils many.

@@ -6,11 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from kanc.api.running import NOTES, read_notes
+from kanc.backends.c import check_prefix, default_prefix, to_c
+from kanc.backends.hls import check_store, to_hls
+from kanc.backends.hls.device import Device, make_device
+from kanc.backends.hls.simulation import find_headers
 from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError
 from kanc.ir.graph import Graph
 
-OPTIONS = {"c": {"prefix"}}
+_DEVICE = ("part", "clock", "budget", "resources")
+OPTIONS = {"c": {"prefix"}, "hls": {*_DEVICE, "weights", "vectors", "ap_include"}}
+_VECTORS = 8
 
 
 def check(path: Path, target: str, options: dict[str, Any]) -> None:
@@ -22,25 +28,30 @@ def check(path: Path, target: str, options: dict[str, Any]) -> None:
         raise KancError(
             f"{path} is the folder you are in, which cannot be replaced. Run from outside it."
         )
+    if target == "hls":
+        check_store(options.get("weights", "auto"))
+        _device(options)
+        if "ap_include" in options:
+            find_headers(options["ap_include"])
+    elif "prefix" in options:
+        check_prefix(options["prefix"])
 
 
-def run_options(options: dict[str, Any]) -> dict[str, Any]:
-    return {}
+def _device(options: dict[str, Any]) -> Device:
+    return make_device(**{key: options[key] for key in _DEVICE if key in options})
 
 
 def write(
-    graph: Graph,
-    path: Path,
-    scratch: Path,
-    target: str,
-    options: dict[str, Any],
-    description: dict[str, Any],
-    x: Array,
+    graph: Graph, path: Path, scratch: Path, target: str, options: dict[str, Any], description: dict[str, Any], x: Array
 ) -> dict[str, Any]:
-    from kanc.backends.c import default_prefix, to_c
-
-    prefix = options.get("prefix", default_prefix(path.resolve().name))
-    files, facts = to_c(graph, prefix), {"prefix": prefix}
+    facts: dict[str, Any]
+    if target == "c":
+        prefix = options.get("prefix", default_prefix(path.resolve().name))
+        files, facts = to_c(graph, prefix), {"prefix": prefix}
+    else:
+        vectors = x[: max(1, options.get("vectors", _VECTORS))]
+        files, estimate = to_hls(graph, _device(options), options.get("weights", "auto"), vectors)
+        facts = {"hls": estimate}
     notes = {
         "target": target,
         "integer": graph.is_integer,

@@ -24,11 +24,11 @@ def collect(
         "result": describe(result),
         "recipe": result.recipe,
         "seed": context.seed,
-        "artifact": artifact,
+        "artifact": {key: value for key, value in artifact.items() if key != "hls"},
         "measured": measured,
         "frontier": context.frontier,
     }
-    return report
+    return report | ({"hls": artifact["hls"]} if "hls" in artifact else {})
 
 
 def write(path: Path, report: dict[str, Any]) -> None:

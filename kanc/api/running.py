@@ -46,10 +46,12 @@ def runner(
     *,
     threads: int | None = None,
     kernel: str | None = None,
+    ap_include: str | os.PathLike[str] | None = None,
 ) -> Runner:
     """A function that runs an artifact. A graph or `.kanc` file runs in the interpreter.
 
-    A folder is built with the system's compiler, once. `kernel` forces one of the C kernels.
+    A folder is built with the system's compiler, once. `kernel` forces one of the C kernels,
+    and `ap_include` names the headers for simulating an HLS design.
     """
     if threads is not None and threads < 1:
         raise KancError(f"threads must be at least 1, not {threads}")
@@ -63,18 +65,21 @@ def runner(
     if kind is None:
         raise KancError(f"{path} is not an artifact. Make one with `kanc compile {path}`.")
     if path.is_dir():
-        return _folder_runner(path, threads, kernel)
+        return _folder_runner(path, threads, kernel, ap_include)
     if kind == "kanc":
         return runner(file.read(path))
     return onnx_runner(path, threads) if kind == "onnx" else _pt2_runner(path, threads)
 
 
-def _folder_runner(path: Path, threads: int | None, kernel: str | None) -> Runner:
+def _folder_runner(path: Path, threads: int | None, kernel: str | None, headers: str | os.PathLike[str] | None) -> Runner:
+    from kanc.backends.hls.simulation import load_design
     from kanc.backends.c.running import load_c
 
     notes = read_notes(path, "folder")
     try:
         shapes = tuple(notes["input_shape"]), tuple(notes["output_shape"])
+        if notes["target"] == "hls":
+            return Runner(*shapes, load_design(path, shapes[1], headers))
         function = load_c(path, notes["prefix"], notes["integer"], shapes[1], threads, kernel)
     except (KeyError, TypeError) as error:
         raise damaged(path / NOTES, error) from None

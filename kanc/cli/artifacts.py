@@ -20,6 +20,8 @@ def run(
     output: Annotated[Path, Option("--output", "-o", help="A .npy or .csv file for the outputs.")],
     label: flags.Label = None,
     threads: flags.Threads = None,
+    kernel: flags.Kernel = None,
+    ap_include: flags.ApInclude = None,
 ) -> None:
     """Run an artifact on a file of inputs."""
     import numpy as np
@@ -29,7 +31,7 @@ def run(
     from kanc.data import conform, read_data
 
     check_writable(output, (artifact, inputs))
-    predict = runner(artifact, threads=threads)
+    predict = runner(artifact, threads=threads, kernel=kernel, ap_include=ap_include)
     data = read_data(inputs, "test", predict.input_shape, label)
     x = conform(data.x, predict.input_shape, data.name)
     if len(missing := np.argwhere(~np.isfinite(x))):
@@ -52,6 +54,8 @@ def evaluate(
     label: flags.Label = None,
     task: flags.TaskFlag = None,
     threads: flags.Threads = None,
+    kernel: flags.Kernel = None,
+    ap_include: flags.ApInclude = None,
 ) -> None:
     """Measure an artifact's accuracy, or its root mean square error."""
     from kanc.api.running import runner
@@ -59,7 +63,7 @@ def evaluate(
     from kanc.data import read_data
     from kanc.data.dataset import checked
 
-    predict = runner(artifact, threads=threads)
+    predict = runner(artifact, threads=threads, kernel=kernel, ap_include=ap_include)
     rows = checked(read_data(data, "test", predict.input_shape, label), predict.input_shape)
     outputs = predict(rows.x)
     found = Judge(outputs, rows.y, task.value if task else infer_task(outputs, rows.y)).quality(
@@ -77,6 +81,8 @@ def bench(
     batches: Annotated[str, Option("--batch", help="Batch sizes, between commas.")] = "1,32,1024",
     seconds: Annotated[float, Option(min=0.001, help="Time spent on each figure.")] = 1.0,
     threads: flags.Threads = None,
+    kernel: flags.Kernel = None,
+    ap_include: flags.ApInclude = None,
 ) -> None:
     """Time artifacts in turns, on random rows, and compare each with the first."""
     import numpy as np
@@ -85,7 +91,7 @@ def bench(
     from kanc.api.timing import median_times
     from kanc.progress import track
 
-    runners = {str(path): runner(path, threads=threads) for path in artifacts}
+    runners = {str(path): runner(path, threads=threads, kernel=kernel, ap_include=ap_include) for path in artifacts}
     rng, rows = np.random.default_rng(0), []
     for batch in track(flags.whole_numbers(batches, "--batch"), "timing"):
         calls = {

@@ -11,7 +11,7 @@ from kanc.cli import flags
 from kanc.cli.console import say
 from kanc.cli.summary import print_summary
 
-_FITTING, _TARGETS = "Fitting", "C and HLS"
+_FITTING, _TARGETS = "Fitting", flags.TARGETS
 
 
 class Target(StrEnum):
@@ -92,6 +92,21 @@ def compile_model(
             help="Starts each C symbol. By default, the folder's name.", rich_help_panel=_TARGETS
         ),
     ] = None,
+    weights: Annotated[
+        str | None, Option(help="Where HLS weights live: onchip, ddr, or auto (by fit).", rich_help_panel=_TARGETS)
+    ] = None,
+    part: Annotated[str | None, Option(help="The FPGA. By default, the ZCU104's.", rich_help_panel=_TARGETS)] = None,
+    resources: Annotated[
+        str | None, Option(metavar="dsp=N,bram18=N,uram=N,lut=N", help="The part's size.", rich_help_panel=_TARGETS)
+    ] = None,
+    clock: Annotated[float | None, Option(help="The period in ns. By default, 5.", rich_help_panel=_TARGETS)] = None,
+    budget: Annotated[
+        float | None, Option(help="The share of each resource to use. By default, 0.8.", rich_help_panel=_TARGETS)
+    ] = None,
+    vectors: Annotated[
+        int | None, Option(min=1, help="Golden vectors for the testbench. By default, 8.", rich_help_panel=_TARGETS)
+    ] = None,
+    ap_include: flags.ApInclude = None,
 ) -> None:
     """Compress a model with passes, and write it as an artifact."""
     from kanc.api import reports
@@ -110,7 +125,17 @@ def compile_model(
     kind = target.value if target else None
     output = output or Path(f"{_stem(model)}_{kind}" if kind else f"{_stem(model)}.onnx")
     inputs = (model, data, val, evaluation, check, source)
-    destination = Destination(output, kind, {"prefix": prefix}, inputs)
+    options = {
+        "prefix": prefix,
+        "weights": weights,
+        "part": part,
+        "resources": flags.pairs([resources]) if resources else None,
+        "clock": clock,
+        "budget": budget,
+        "vectors": vectors,
+        "ap_include": ap_include,
+    }
+    destination = Destination(output, kind, options, inputs)
     if report is not None:
         reports.check_name(report)
         check_writable(report, inputs)
@@ -143,7 +168,7 @@ def compile_model(
         checkpoints=checkpoints,
     )
     comparison = Comparison(context, reporting)
-    result = pipeline.apply(graph, context)
+    result = destination.prepare(pipeline.apply(graph, context), context)
     if ranks.place()[0]:
         return
     with ExitStack() as outputs:

@@ -10,7 +10,7 @@ from typer import Option
 from kanc.ir.errors import KancError
 
 _IMPORT = "Reading the model"
-DATA = "Data"
+DATA, TARGETS = "Data", "C and HLS"
 
 
 class TaskName(StrEnum):
@@ -73,6 +73,14 @@ TaskFlag = Annotated[
 ]
 PrintIr = Annotated[bool, Option("--print-ir", help="Print the graph.")]
 Threads = Annotated[int | None, Option(min=1, help="Threads to run on. By default, all cores.")]
+ApInclude = Annotated[
+    Path | None,
+    Option(help="AMD's ap_ headers or a Vitis install, to simulate HLS with.", rich_help_panel=TARGETS),
+]
+Kernel = Annotated[
+    str | None,
+    Option(help="Force a C kernel: vnni, avx512, avx2, neon or portable.", rich_help_panel=TARGETS),
+]
 Plugins = Annotated[
     list[str] | None,
     Option("--plugin", metavar="FILE.py", help="Python that registers passes of your own."),

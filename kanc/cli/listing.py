@@ -7,6 +7,7 @@ from typer import Argument
 
 from kanc.cli import flags
 from kanc.cli.console import say, table
+from kanc.cli.hardware import print_estimate
 from kanc.cli.summary import layer_shape
 from kanc.ir.errors import KancError
 
@@ -54,6 +55,10 @@ def inspect(
         for name, c in zip([*names, ["in all", "", ""]], [*found["layers"], found], strict=True)
     ]
     table(["layer", "family", "shape", "weights", "bytes", "rho_struct", "rho_bit"], rows, 3)
+    if "hls" in found:
+        from kanc.backends.hls.synthesis import read_synthesis
+
+        print_estimate(found["hls"], read_synthesis(model))
     if found["recipe"]:
         say(f"\nRecipe: {found['recipe']}")
 

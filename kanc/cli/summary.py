@@ -3,6 +3,7 @@
 from typing import Any
 
 from kanc.cli.console import say, table
+from kanc.cli.hardware import print_estimate
 
 _MOST_LAYERS = 12
 
@@ -44,7 +45,7 @@ def print_summary(report: dict[str, Any]) -> None:
             ["output change", "", f"{measured['output_change_percent']:.2f}% of the spread"]
         )
     table(["", "before", "after"], rows)
-    say()
+    print_estimate(report["hls"]) if "hls" in report else say()
     if measured:
         say(f"Measured on {measured['rows']:,} rows: {measured['on']}.")
         if measured["task"] == "classify" and not measured["drop_method"].endswith("on labels"):

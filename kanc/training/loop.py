@@ -36,7 +36,7 @@ class Plan:
 
 
 class Trainer:
-    """With `badness`, the result is the last graph, after any epoch, that is no worse than the given one.
+    """With `badness`, the result is the last epoch's graph that is no worse than the given one.
 
     The last rather than the best, since picking the best of many would fit the validation rows.
     """

@@ -1,0 +1,100 @@
+"""The stage that turns a layer's inputs into features, each computed once, in a banked buffer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from kanc.backends.cfamily.code import Axes, literal, narrowest, offset, plus, scaled
+from kanc.backends.cfamily.expressions import assign
+from kanc.backends.hls.design import Design
+from kanc.backends.hls.weights import Layout
+from kanc.ir.integer import IntegerForm
+from kanc.ir.layers import Kan
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where one input comes from, and where its features go."""
+
+    x: Callable[[int], str]  # the value, for each of the node's inputs
+    store: Callable[[str, str, str], None]  # writes a value, given its group of slots and its lane
+
+
+def feature_bits(layer: Kan) -> int:
+    if (form := layer.integer) is None:
+        return 32
+    base, terms = (max(map(abs, form.extent(s))) for s in (slice(layer.first_term), slice(layer.first_term, None)))
+    return max(base << form.base_shift, terms, 1).bit_length() + 1
+
+
+def feature_type(layer: Kan) -> str:
+    return "float" if layer.integer is None else f"ap_int<{feature_bits(layer)}>"
+
+
+def emit_features(code: Design, layout: Layout, axes: Axes, site: Callable[[list[str]], Site], axi: str = "") -> None:
+    """`axes` ends with the input `i`. `site` is called inside the loop, with each axis's index."""
+    if layout.layer.integer is None:
+        _computed(code, layout, axes, site)
+    else:
+        _tabulated(code, layout, layout.layer.integer, axes, site, axi)
+
+
+def _computed(code: Design, layout: Layout, axes: Axes, site: Callable[[list[str]], Site]) -> None:
+    """One feature a cycle: float arithmetic is too large to copy for each term."""
+    layer, lanes = layout.layer, layout.lanes.slots
+    for branch in layer.branches():
+        is_base = branch.slots.start < layer.first_term
+        with code.sweep("base" if is_base else "terms", [*axes, ("j", branch.count)]) as (*at, j):
+            here, term, tables = site(at), j, {} if is_base or layer.basis is None else layer.basis.tables
+            if tables and layer.kept_term_idx is not None and max(t.shape[1] for t in tables.values()) > 1:
+                code(f"const int term = {code.lookup('kept_term_idx', layer.kept_term_idx, [at[-1], j])};")
+                term = "term"
+            values = {name: code.lookup(name, table, [at[-1], term]) for name, table in tables.items()}
+            assign(code, "const float feature", branch.expr, {**values, "x": here.x(branch.operand)})
+            code(f"const int slot = {plus(branch.slots.start, j)};")
+            group, lane = ("0", "slot") if layout.groups == 1 else ("slot", "0") if lanes == 1 else (f"slot / {lanes}", f"slot % {lanes}")
+            here.store("feature", group, lane)
+
+
+def _tabulated(
+    code: Design, layout: Layout, form: IntegerForm, axes: Axes, site: Callable[[list[str]], Site], axi: str
+) -> None:
+    """Each lane has a table of just the terms that it meets."""
+    layer, lanes, entries = layout.layer, layout.lanes.slots, form.table.shape[1]
+    found = [np.unique(column, return_inverse=True) for column in form.row.reshape(-1, lanes).T]
+    most, shift = max(len(rows) for rows, _ in found), form.fraction_bits
+    width = int(np.abs(form.table).max()).bit_length() + 1
+    table = code.rom(
+        "table",
+        (lanes, most * entries),
+        width,
+        1,
+        lambda: np.stack([form.table[np.resize(rows, most)].ravel() for rows, _ in found]),
+        ports=2 if shift else 1,
+    )
+    kept = narrowest(np.stack([place for _, place in found], 1))
+    if most > 1:
+        code("// Each input's kept terms, as rows of their lane's table.")
+        index = code.rom("kept_term_idx", kept.shape, (most - 1).bit_length(), 2, lambda: kept)
+    with code.sweep("features", [*axes, ("g", layout.groups)], axi=axi) as (*at, g):
+        here, i = site(at), at[-1]
+        for n in range(len(form.low)):
+            low, rate = code.lookup(f"low{n}", form.low[n], [i]), code.lookup(f"rate{n}", form.rate[n], [i])
+            code(f"const int32_t code{n} = kan_code(({here.x(n)} - {low}) * {rate}, {literal(form.top)});")
+            code.spend(["sub", "mul", "max", "min", "add"], None if not n else [])
+        with code.unrolled("slot", "s", lanes) as s:
+            is_base = " && ".join(f"{name} == 0" for name in (g, s) if name != "0") or "true"
+            chosen = f"({is_base} ? code1 : code0)" if len(form.low) > 1 else "code0"
+            start = scaled(f"{index}[{offset([i, g], (layer.inputs, layout.groups))}][{s}]", entries) if most > 1 else "0"
+            if shift:
+                code(f"const int at = {plus(start, f'({chosen} >> {shift})')};")
+                value = f"kan_between({table}[{s}][at], {table}[{s}][at + 1], {chosen} & {(1 << shift) - 1}, {shift})"
+                code.spend(["int multiply", "int multiply", "int add"], ["int multiply", "int add"])
+            else:
+                value = f"{table}[{s}][{plus(start, chosen)}]"
+            if layer.first_term and form.base_shift:
+                value = f"{value} * ({is_base} ? {1 << form.base_shift} : 1)"
+            code(f"const int32_t feature = {value};")
+            code.spend(["int add", "select"], ["int multiply"])
+            here.store("feature", g, s)

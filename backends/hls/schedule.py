@@ -1,0 +1,107 @@
+"""Choose each layer's lanes and weight store, for the fewest cycles within the device's budget."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from kanc.backends.hls.device import RESOURCES, Device
+from kanc.backends.hls.weights import WORDS_IN_A_BEAT, Lanes
+from kanc.ir.errors import KancError
+from kanc.ir.layers import Kan
+
+STORES = ("auto", "onchip", "ddr")
+MOST_LANES = 2048  # within the size that Vitis unrolls
+_MOST_OUTPUT_LANES = 256  # the drain selects among them
+_WORTHWHILE = 0.004  # of the cycles; a smaller gain is not worth more hardware
+
+
+@dataclass(frozen=True)
+class Option:
+    lanes: Lanes
+    cycles: int
+    area: Counter[str]
+
+
+def candidates(layer: Kan, streamed: bool) -> list[Lanes]:
+    """Output lanes that split the outputs evenly, and slot lanes that divide the slots."""
+    tiles = {*range(1, 17), *(round(16 * 1.25**n) for n in range(40))}
+    per_beat = WORDS_IN_A_BEAT * (32 // layer.bits)
+    rows = layer.kernel[0] if len(layer.kernel) == 2 else 1
+    most = per_beat if streamed and not layer.window else max(MOST_LANES // rows, 1)
+    found = []
+    for slots in (n for n in range(1, min(layer.slots, most) + 1) if layer.slots % n == 0):
+        widest = min(layer.outputs, most // slots, _MOST_OUTPUT_LANES)
+        counts = {1, widest, *(math.ceil(layer.outputs / n) for n in tiles)}
+        found += [Lanes(outputs, slots, streamed) for outputs in sorted(counts) if outputs <= widest]
+    return found
+
+
+class Scheduler:
+    def __init__(
+        self, layers: dict[str, Kan], try_out: Callable[[str, Lanes], Option], fixed: Counter[str], device: Device
+    ) -> None:
+        """`fixed` is the area of everything but `layers`."""
+        self.layers, self.try_out, self.fixed, self.device = layers, try_out, fixed, device
+        self._options: dict[tuple[str, bool], list[Option]] = {}
+
+    def choose(self, store: str) -> dict[str, Lanes]:
+        """With `auto`, layers move to DDR one by one, the largest first, until the rest fits."""
+        by_size = sorted(self.layers, key=lambda name: -self.layers[name].weight.size * self.layers[name].bits)
+        counts = {"onchip": [0], "ddr": [len(by_size)], "auto": list(range(len(by_size) + 1))}[store]
+        tried = []
+        for count in counts:
+            tried.append(self._smallest(by_size[:count]))
+            if self._load(self._area(tried[-1])) <= 1:
+                return {name: option.lanes for name, option in self._widen(tried[-1]).items()}
+        raise self._refusal(min(map(self._area, tried), key=self._load), store)
+
+    def options(self, name: str, streamed: bool) -> list[Option]:
+        if (name, streamed) not in self._options:
+            self._options[name, streamed] = [self.try_out(name, lanes) for lanes in candidates(self.layers[name], streamed)]
+        return self._options[name, streamed]
+
+    def _smallest(self, streamed: list[str]) -> dict[str, Option]:
+        return {name: min(self.options(name, name in streamed), key=lambda o: self._price(o.area)) for name in self.layers}
+
+    def _area(self, chosen: dict[str, Option]) -> Counter[str]:
+        return sum((option.area for option in chosen.values()), self.fixed)
+
+    def _shares(self, area: Counter[str]) -> list[float]:
+        return [area[resource] / max(self.device.limit(resource), 1e-9) for resource in RESOURCES]
+
+    def _load(self, area: Counter[str]) -> float:
+        return max(self._shares(area))
+
+    def _price(self, area: Counter[str]) -> float:
+        return sum(self._shares(area))
+
+    def _widen(self, chosen: dict[str, Option]) -> dict[str, Option]:
+        """Keep taking the step that saves most cycles for its area."""
+        while True:
+            area, least = self._area(chosen), _WORTHWHILE * sum(option.cycles for option in chosen.values())
+            steps = [
+                ((old.cycles - new.cycles) / max(self._price(new.area) - self._price(old.area), 1e-9), name, new)
+                for name, old in chosen.items()
+                for new in self.options(name, old.lanes.streamed)
+                if old.cycles - new.cycles > least and self._load(area - old.area + new.area) <= 1
+            ]
+            if not steps:
+                return chosen
+            _, name, chosen[name] = max(steps, key=lambda step: step[0])
+
+    def _refusal(self, area: Counter[str], store: str) -> KancError:
+        device = self.device
+        short = [name for name in RESOURCES if area[name] > device.limit(name)]
+        needs = ", ".join(f"{area[name]:,} {name.upper()} of {device.limit(name):,} allowed" for name in short)
+        remedies = []
+        if store == "onchip" and self._load(self._area(self._smallest(list(self.layers)))) <= 1:
+            remedies.append("--weights ddr")
+        share = max(area[name] / max(device.available[name], 1e-9) for name in short)
+        if share <= 1:
+            remedies.append(f"--budget {math.ceil(share * 100) / 100:g}")
+        remedies.append("a smaller model (harden,compact,int4 with --data)")
+        return KancError(
+            f"the design does not fit {device.part}: at its narrowest it needs an estimated {needs}. "
+            f"What would make it fit: {', '.join(remedies)}, or a larger --part."
+        )

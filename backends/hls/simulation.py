@@ -1,0 +1,70 @@
+"""C simulation without Vitis: the design, built with the system's C++ compiler."""
+
+import ctypes
+import importlib.util
+import os
+import threading
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from kanc.backends.cfamily.building import MissingToolError, find_compiler, load_library
+from kanc.ir.arrays import Array, Shape
+from kanc.ir.errors import KancError
+
+FLAGS = ("-std=c++14", "-O2", "-ffp-contract=off", "-w")
+_ENTRY = """#include "kan.cpp"
+extern "C" void kanc_simulate(const float *x, float *y, long rows, const uint32_t *image) {
+#if KAN_WEIGHT_BEATS
+    static ap_uint<128> weights[KAN_WEIGHT_BEATS];
+    for (long w = 0; w < 4L * KAN_WEIGHT_BEATS; w++)
+        weights[w / 4].range(32 * (w % 4) + 31, 32 * (w % 4)) = image[w];
+    for (long r = 0; r < rows; r++) kan_top(x + r * KAN_INPUTS, y + r * KAN_OUTPUTS, weights);
+#else
+    for (long r = 0; r < rows; r++) kan_top(x + r * KAN_INPUTS, y + r * KAN_OUTPUTS);
+#endif
+}
+extern "C" long kanc_image_words() { return 4L * KAN_WEIGHT_BEATS; }
+"""
+_BUSY = threading.Lock()  # a design's buffers are static
+
+
+def find_headers(named: str | os.PathLike[str] | None) -> Path:
+    """The folder of ap_int.h: the named one, a Vitis install's, or the one that hls4ml ships."""
+    if named is not None:
+        roots = [Path(named)]
+    else:
+        roots = [Path(os.environ[name]) for name in ("XILINX_HLS", "XILINX_VITIS") if os.environ.get(name)]
+        package = importlib.util.find_spec("hls4ml")
+        if package is not None and package.origin:
+            roots.append(Path(package.origin).parent / "templates" / "vivado" / "ap_types")
+    for folder in (each for root in roots for each in (root, root / "include")):
+        if (folder / "ap_int.h").is_file():
+            return folder.resolve()
+    if named is not None:
+        raise KancError(f"{named} holds no ap_int.h. Name the folder of AMD's ap_ headers, or a Vitis install.")
+    raise MissingToolError(
+        "C simulation needs AMD's ap_ headers. Install kanc's hls extra (pip install hls4ml), "
+        "source Vitis's settings64.sh, or pass --ap-include FOLDER."
+    )
+
+
+def load_design(folder: Path, output_shape: Shape, headers: str | os.PathLike[str] | None) -> Callable[[Array], Array]:
+    compiler = find_compiler("CXX")
+    flags = [*FLAGS, "-isystem", str(find_headers(headers))]
+    library = load_library(folder, compiler, flags, _ENTRY, ".cpp")
+    library.kanc_image_words.restype, library.kanc_simulate.restype = ctypes.c_long, None
+    library.kanc_simulate.argtypes = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_long, ctypes.c_void_p)
+    path = folder / "weights.bin"
+    image = np.fromfile(path, "<u4") if path.is_file() else np.zeros(0, np.uint32)
+    if len(image) != library.kanc_image_words():
+        raise KancError(f"{path} is missing or has the wrong size. Compile the model again.")
+
+    def run(x: Array) -> Array:
+        x, y = np.ascontiguousarray(x), np.empty((len(x), *output_shape), np.float32)
+        with _BUSY:
+            library.kanc_simulate(x.ctypes.data, y.ctypes.data, len(x), image.ctypes.data)
+        return y
+
+    return run

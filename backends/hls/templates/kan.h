@@ -1,0 +1,14 @@
+// A Kolmogorov-Arnold Network for Vitis HLS, written by kanc.
+#ifndef KAN_H
+#define KAN_H
+
+#include <ap_int.h>
+
+#define KAN_INPUTS $inputs // floats in a row: $input_shape
+#define KAN_OUTPUTS $outputs // floats in a row: $output_shape
+#define KAN_WEIGHT_BEATS $beats // 128-bit words in weights.bin; 0 when all weights are on chip
+
+// One row in, one row out.
+void kan_top($arguments);
+
+#endif

@@ -1,0 +1,16 @@
+# vitis-run --mode hls --tcl run.tcl
+# Vitis passes a script no arguments, so remove here any step that you do not want.
+open_component -reset component -flow_target vivado
+set_top kan_top
+add_files kan.cpp -cflags "-ffp-contract=off"
+add_files -tb testbench.cpp
+$tcl_data
+set_part {$part}
+create_clock -period $clock
+set_clock_uncertainty $uncertainty
+
+csim_design
+csynth_design
+cosim_design
+export_design -format ip_catalog
+exit

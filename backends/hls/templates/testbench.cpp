@@ -1,0 +1,52 @@
+// Runs the design on the golden vectors, and returns nonzero on any mismatch.
+#include "kan.h"
+
+#include <cmath>
+#include <cstdint>
+#include <cstdio>
+#include <cstdlib>
+
+static const int VECTORS = $vectors;
+static const double TOLERANCE = $tolerance; // of a row's largest output, or of 1 if that is more
+
+static void read_all(const char *name, void *to, size_t bytes) {
+    std::FILE *file = std::fopen(name, "rb");
+    if (!file || std::fread(to, 1, bytes, file) != bytes || std::fgetc(file) != EOF) {
+        std::printf("FAIL: %s is missing or has the wrong size\n", name);
+        std::exit(2);
+    }
+    std::fclose(file);
+}
+
+int main() {
+    static float inputs[VECTORS][KAN_INPUTS], expected[VECTORS][KAN_OUTPUTS], y[KAN_OUTPUTS];
+    read_all("golden_inputs.bin", inputs, sizeof inputs);
+    read_all("golden_outputs.bin", expected, sizeof expected);
+#if KAN_WEIGHT_BEATS
+    static uint32_t image[KAN_WEIGHT_BEATS][4];
+    static ap_uint<128> weights[KAN_WEIGHT_BEATS];
+    read_all("weights.bin", image, sizeof image);
+    for (int beat = 0; beat < KAN_WEIGHT_BEATS; beat++) {
+        for (int w = 0; w < 4; w++) weights[beat].range(32 * w + 31, 32 * w) = image[beat][w];
+    }
+#endif
+
+    int wrong = 0;
+    for (int v = 0; v < VECTORS; v++) {
+#if KAN_WEIGHT_BEATS
+        kan_top(inputs[v], y, weights);
+#else
+        kan_top(inputs[v], y);
+#endif
+        double size = 1;
+        for (int o = 0; o < KAN_OUTPUTS; o++) size = std::fmax(size, std::fabs(expected[v][o]));
+        for (int o = 0; o < KAN_OUTPUTS; o++) {
+            if (std::fabs((double)y[o] - expected[v][o]) <= TOLERANCE * size) continue;
+            if (wrong++ < 10) {
+                std::printf("vector %d, output %d: %.9g, not %.9g\n", v, o, y[o], expected[v][o]);
+            }
+        }
+    }
+    std::printf("%s: %d wrong outputs in %d vectors\n", wrong ? "FAIL" : "PASS", wrong, VECTORS);
+    return wrong != 0;
+}
