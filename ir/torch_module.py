@@ -87,18 +87,27 @@ class OpModule(nn.Module):
 class LayerModule(OpModule):
     """Its `weight` is [out, slots, in, *kernel], so that a product runs over contiguous inputs."""
 
+    centre: Tensor | None  # if set, the features' mean, and `bias` is the mean output instead
+
     def __init__(self, op: Layer, shape: Shape) -> None:
         super().__init__(op, shape)
         self.weight = nn.Parameter(tensor(op.values().swapaxes(1, 2)))
         self.bias = nn.Parameter(tensor(op.bias))
+        self.register_buffer("centre", None)
         # Stands between the parameter and the product: the mask here, gates and rounding in
         # training.
         self.effective: nn.Module = nn.Identity() if op.mask is None else Masked(op)
 
+    def weight_and_bias(self) -> tuple[Tensor, Tensor]:
+        weight = self.effective(self.weight)
+        if self.centre is None:
+            return weight, self.bias
+        return weight, self.bias - (weight * self.centre).flatten(1).sum(1)
+
     def updated(self) -> Layer:
-        weight = array(self.effective(self.weight)).swapaxes(1, 2)
+        weight, bias = map(array, self.weight_and_bias())
         layer: Layer = self.op
-        return replace(layer, weight=weight, bias=array(self.bias), bits=FLOAT_BITS, scale=None)
+        return replace(layer, weight=weight.swapaxes(1, 2), bias=bias, bits=FLOAT_BITS, scale=None)
 
 
 class Masked(nn.Module):
@@ -137,8 +146,8 @@ class KanModule(LayerModule):
             yield values
 
     def forward(self, *inputs: Tensor) -> Tensor:
-        weight = self.effective(self.weight)
-        y = self.bias.reshape(-1, *[1] * len(self.op.kernel))
+        weight, bias = self.weight_and_bias()
+        y = bias.reshape(-1, *[1] * len(self.op.kernel))
         for branch, gain, values in zip(
             self.branches, self.gains, self._unscaled(inputs), strict=True
         ):
@@ -210,9 +219,9 @@ class EdgesModule(LayerModule):
         self.function = Function(op.expr, op.tables, trainable=True)
 
     def forward(self, x: Tensor) -> Tensor:
-        weight: Tensor = self.effective(self.weight)
+        weight, bias = self.weight_and_bias()
         features: Tensor = self.function(x.unsqueeze(-2))
-        return (features * weight[:, 0]).sum(-1) + self.bias
+        return (features * weight[:, 0]).sum(-1) + bias
 
     def updated(self) -> Layer:
         tables: Any = {"tables": {name: array(t) for name, t in self.function.tables().items()}}

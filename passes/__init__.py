@@ -15,6 +15,7 @@ from kanc.passes.pipeline import Pipeline
 from kanc.passes.quantize import Quantize
 from kanc.passes.recover import Recover
 from kanc.passes.refit import Refit
+from kanc.passes.search import Search
 from kanc.passes.train import Train
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "QuantizeActivations",
     "Recover",
     "Refit",
+    "Search",
     "Slice",
     "Train",
     "option",

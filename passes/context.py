@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class Context:
     recipe: list[str] = field(default_factory=list)
     scratch: list[Path] = field(default_factory=list)  # checkpoints, removed when the run ends
     frontier: list[dict[str, object]] = field(default_factory=list)
+    _recorded: tuple[Graph | None, dict[str, Any]] = (None, {})  # the reference's activations
     _measured: dict[tuple[int, ...], tuple[Graph, dict[str, "Moments"]]] = field(
         default_factory=dict
     )
@@ -52,6 +53,10 @@ class Context:
         held = 0 if self.val is not None else min(count // 5, _MOST_HELD_OUT)
         return order[held:], order[:held]
 
+    def _fewer(self, rows: int) -> int:
+        """A convolution gets many samples from each row."""
+        return max(1, rows // 4) if any(op.kernel for op in self.source.layers.values()) else rows
+
     def require_data(self, who: str) -> Dataset:
         if self.data is None:
             raise KancError(f"{who} needs samples of the model's input. Pass --data.")
@@ -64,7 +69,7 @@ class Context:
     @cached_property
     def calibration(self) -> Array:
         """The rows for closed-form fits."""
-        return self.require_data("calibration").x[self._split[0][: self.rows]]
+        return self.require_data("calibration").x[self._split[0][: self._fewer(self.rows)]]
 
     @cached_property
     def held_out(self) -> Dataset:
@@ -107,6 +112,15 @@ class Context:
     def judge(self) -> Judge:
         return Judge(self.predict(self.source, self.held_out.x), self.held_out.y, self.task)
 
+    def refit(self, graph: Graph) -> Graph:
+        from kanc.calibration.sweep import refit
+
+        if self._recorded[0] is not self.reference:
+            self._recorded = (self.reference, {})
+        return refit(
+            graph, self.reference, self.calibration, self.seed, self.device, self._recorded[1]
+        )
+
     def moments(self, graph: Graph) -> dict[str, "Moments"]:
         from kanc.calibration.statistics import measure
 
@@ -115,7 +129,7 @@ class Context:
         entry = self._measured.pop(key, None)
         entry = entry or (
             graph,
-            measure(graph, self.calibration[:_SCORING_ROWS], self.seed, self.device),
+            measure(graph, self.calibration[: self._fewer(_SCORING_ROWS)], self.seed, self.device),
         )
         self._measured = dict([*list(self._measured.items())[-2:], (key, entry)])
         return entry[1]

@@ -73,7 +73,7 @@ class DropNeurons(NeuronBudget):
         dropped = {name: gone[labels] for name, labels in units.read.items()}
         if self.inputs is not None:
             for name, layer in graph.layers.items():
-                if _reads_the_input(graph, name):
+                if reads_the_input(graph, name):
                     dropped[name] = ~top(read[name], share_of(self.inputs, layer.inputs))
         means = {name: m.mean for name, m in moments.items()} or resting_features(graph)
         return graph.with_ops(
@@ -96,7 +96,7 @@ def _losers(graph: Graph, units: Units, scores: Array, ratios: dict[str, float])
     return gone
 
 
-def _reads_the_input(graph: Graph, name: str) -> bool:
+def reads_the_input(graph: Graph, name: str) -> bool:
     """Whether no other layer comes between the model's input and this one."""
     layers = graph.layers
     after_a_layer = dict(graph.walk(False, lambda node, seen: node.name in layers or any(seen)))

@@ -21,6 +21,7 @@ Share = Literal["input", "layer", "edge"]
 @dataclass(frozen=True, kw_only=True)
 class TermBudget(Scored):
     k: int | tuple[int, ...] | None = option(None, "terms kept on each edge", least=0)
+    base: bool | tuple[bool, ...] = option(True, "whether the base branch stays")
     share: Share = option("input", "which edges keep the same terms; edge does not gather")
     terms: float | None = option(
         None, "share of all the model's terms kept, in place of k", least=POSITIVE, most=1
@@ -31,11 +32,22 @@ class TermBudget(Scored):
         if self.k is not None and self.terms is not None:
             raise KancError(f"{self.name}: k and terms both set a term budget. Give one of them.")
 
-    def budgets(self, graph: Graph) -> dict[str, int]:
-        if self.k is None:
-            return {}
-        names = [name for name, op in graph.layers.items() if isinstance(op, Kan) and op.basis]
-        return dict(per_layer(self.k, names, f"{self.name}: k"))
+    @property
+    def cuts_terms(self) -> bool:
+        return self.k is not None or self.terms is not None or self.base is not True
+
+    def budgets(self, graph: Graph) -> dict[str, tuple[int, bool]]:
+        """For each layer with a basis: the terms it keeps, and whether it keeps any base."""
+        layers = {n: op for n, op in graph.layers.items() if isinstance(op, Kan) and op.basis}
+        counts = per_layer(self.k, list(layers), f"{self.name}: k")
+        bases = per_layer(self.base, list(layers), f"{self.name}: base")
+        return {
+            name: (
+                op.terms if (k := counts[name]) is None else min(k, op.terms),
+                bases[name] or not op.first_term,
+            )
+            for name, op in layers.items()
+        }
 
 
 @register_pass
@@ -46,27 +58,29 @@ class DropTerms(TermBudget):
     name = "drop-terms"
 
     def apply(self, graph: Graph, context: Context) -> Graph:
-        if self.k is None and self.terms is None:
-            raise KancError("drop-terms needs k or terms, as in drop-terms:k=4")
+        if not self.cuts_terms:
+            raise KancError("drop-terms needs k, terms or base=false, as in drop-terms:k=4")
         layers = graph.layers
-        budgets = {name: k for name, k in self.budgets(graph).items() if k < layers[name].terms}
-        if not budgets and self.terms is None:
+        budgets = {
+            n: b
+            for n, b in self.budgets(graph).items()
+            if self.terms or b != (layers[n].terms, True)
+        }
+        if not budgets:
             return graph
         moments = self.moments(graph, context)
         joint = self.chosen_score(context) == "data" and self.share != "edge" and self.terms is None
         scores = {} if joint else self.scores(graph, context, moments)
-        kept = {} if self.terms is None else _best_overall(graph, scores, self.terms)
+        overall = {} if self.terms is None else _best_overall(graph, scores, self.terms)
         changed = {}
-        for name in (*budgets, *kept):
+        for name, (k, base) in budgets.items():
             layer, weight = layers[name], None
             if joint:
-                keep, weight = eliminate_terms(
-                    layer, moments[name], budgets[name], self.share == "layer"
-                )
+                keep, weight = eliminate_terms(layer, moments[name], k, base, self.share == "layer")
             else:
-                terms = kept[name] if kept else self._best(layer, scores[name], budgets[name])
+                terms = overall[name] if overall else self._best(layer, scores[name], k)
                 keep = np.concatenate(
-                    [np.ones((*terms.shape[:2], layer.first_term), bool), terms], 2
+                    [np.full((*terms.shape[:2], layer.first_term), base), terms], 2
                 )
             changed[name] = narrowed(
                 layer, keep, self.feature_mean(context, moments.get(name)), weight
@@ -79,10 +93,8 @@ class DropTerms(TermBudget):
 
 
 def _best_overall(graph: Graph, scores: dict[str, Array], ratio: float) -> dict[str, Array]:
-    terms = {name: scores[name][:, :, op.first_term :] for name, op in graph.layers.items()}
-    terms = {name: part for name, part in terms.items() if part.size}
-    if not terms:
-        return {}
+    layers = {name: op for name, op in graph.layers.items() if isinstance(op, Kan) and op.basis}
+    terms = {name: scores[name][:, :, op.first_term :] for name, op in layers.items()}
     flat = np.concatenate([part.ravel() for part in terms.values()])
     ends = np.cumsum([part.size for part in terms.values()])
     flags = np.split(top(flat, share_of(ratio, len(flat))), ends[:-1])

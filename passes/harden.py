@@ -35,7 +35,7 @@ class Harden(EdgeBudget, NeuronBudget, TermBudget):
 
     @property
     def has_budget(self) -> bool:
-        return any(v is not None for v in (self.k, self.terms, self.keep, self.inputs, self.edges))
+        return self.cuts_terms or any((self.keep, self.inputs, self.edges))
 
     def check(
         self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
@@ -53,7 +53,7 @@ class Harden(EdgeBudget, NeuronBudget, TermBudget):
         if self.tau is not None and not self.has_budget:
             return self.cut(graph, context)
         if not self.has_budget and context.data is not None:
-            from kanc.passes.search import largest_cut
+            from kanc.passes.largest_cut import largest_cut
 
             return largest_cut(self, graph, context)
         if not self.has_budget:
@@ -74,7 +74,7 @@ class Harden(EdgeBudget, NeuronBudget, TermBudget):
         graph = closed(graph, THRESHOLD if self.tau is None else self.tau)
         from_data = self.chosen_score(context) == "data"
         budgets = [
-            (DropTerms, self.k is not None or self.terms is not None),
+            (DropTerms, self.cuts_terms),
             (DropNeurons, self.keep is not None or self.inputs is not None),
         ]
         # The paper ranks neurons by the terms that survive. Data says directly what a neuron is

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from kanc.training.objective import Pressure
 
 Loss = Literal["labels", "distill", "both"]
-_RATES = {"classify": 0.05, "regress": 0.005}
+_RATES = {"classify": 0.015, "regress": 0.005}
 _FEWEST_STEPS = 40  # in an epoch, where the batch is left to kanc
 
 
@@ -27,17 +27,17 @@ _FEWEST_STEPS = 40  # in an epoch, where the batch is left to kanc
 class Learning(Pass):
     epochs: float = option(5.0, "passes over the data", least=POSITIVE, most=1e6)
     batch: int | None = option(
-        None, "rows in a step; by default up to 256, fewer for small data", least=1
+        None, "rows in a step; by default up to 128, fewer for small data", least=1
     )
     lr: float | None = option(
         None,
-        "Adam's peak rate, relative to a layer's weights; by default 0.05, or 0.005 to regress",
+        "Adam's peak rate, relative to a layer's weights; by default 0.015, or 0.005 to regress",
         least=POSITIVE,
     )
     loss: Loss | None = option(
         None, "learn from the labels, from the source's outputs, or from both"
     )
-    temperature: float = option(3.0, "softens the source's class scores", least=POSITIVE)
+    temperature: float = option(4.0, "softens the source's class scores", least=POSITIVE)
 
     def check(
         self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
@@ -49,6 +49,9 @@ class Learning(Pass):
             )
         if not graph.layers:
             raise KancError(f"{self.name} needs a model with at least one layer of weights")
+
+    def batch_for(self, rows: int) -> int:
+        return self.batch or min(128, max(8, rows // _FEWEST_STEPS))
 
     def fit(
         self,
@@ -71,7 +74,7 @@ class Learning(Pass):
         labels = None if wanted == "distill" else rows.y
         teacher = None if wanted == "labels" else context.teacher
         loss = TaskLoss(task, context.sample, labels, teacher, self.temperature)
-        batch = self.batch or min(256, max(8, len(rows) // _FEWEST_STEPS))
+        batch = self.batch_for(len(rows))
         gate_rate = min(0.5, gate_travel / (self.epochs * math.ceil(len(rows) / batch)))
         plan = Plan(
             self.name,
@@ -95,9 +98,9 @@ class Learning(Pass):
             )
             checkpoint = Checkpoint(context.checkpoints or cache_folder("checkpoints"), identity)
             context.scratch.append(checkpoint.path)
-            return Trainer(Trainable(small, bits), rows.x, loss, plan, pressure, badness).run(
-                checkpoint
-            )
+            model = Trainable(small, bits)
+            model.centre({name: found.mean for name, found in context.moments(small).items()})
+            return Trainer(model, rows.x, loss, plan, pressure, badness).run(checkpoint)
 
         # Later refits aim at these weights, since the source's hidden values no longer apply.
         context.reference = on_compact(graph, run)

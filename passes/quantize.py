@@ -6,6 +6,7 @@ from typing import Literal
 
 from kanc.ir.errors import KancError
 from kanc.ir.graph import Graph
+from kanc.ir.layers import FLOAT_BITS
 from kanc.passes.base import REGISTRY, Pass, option, per_layer, register_pass
 from kanc.passes.context import Context
 
@@ -17,10 +18,19 @@ class Quantize(Pass):
 
     name = "quantize"
 
-    bits: int | tuple[int, ...] = option(8, "bits for each weight", least=2, most=8)
+    bits: int | tuple[int, ...] = option(
+        8, "2 to 8 bits, or 32 to leave a layer as it is", least=2, most=FLOAT_BITS
+    )
     rounding: Literal["feedback", "nearest"] | None = option(
         None, "feedback if there is data, else nearest"
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if any(
+            8 < n < FLOAT_BITS for n in (self.bits if isinstance(self.bits, tuple) else [self.bits])
+        ):
+            raise KancError("quantize: bits must be 2 to 8, or 32 to leave a layer as it is")
 
     def check(
         self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
@@ -33,7 +43,7 @@ class Quantize(Pass):
             if isinstance(step, Quantize):
                 narrowest = step._widths(graph)
         for name, bits in widths.items():
-            if bits > narrowest[name]:
+            if FLOAT_BITS > bits > narrowest[name]:
                 raise KancError(
                     f"{self} needs float weights or wider ones, but {name} is already rounded to "
                     f"{narrowest[name]} bits. Quantize once, from the float model."

@@ -28,6 +28,4 @@ class Refit(Pass):
         if graph is context.reference:
             warn("refit has nothing to repair: put harden before it, or name the dense --source")
             return graph
-        from kanc.calibration.sweep import refit
-
-        return refit(graph, context.reference, context.calibration, context.seed, context.device)
+        return context.refit(graph)

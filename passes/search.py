@@ -1,146 +1,217 @@
-"""Try candidate recipes against a budget, on rows that nothing is fitted on."""
+"""`search`, which `--max-drop` and `--max-bytes` run."""
 
 import math
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import count
 
 from kanc.calibration import ranks
-from kanc.calibration.fidelity import Drop
-from kanc.ir.arrays import Array
-from kanc.ir.cost import total_cost
-from kanc.ir.errors import log, warn
-from kanc.ir.file import to_bytes
-from kanc.ir.gathering import compact_graph
+from kanc.ir.errors import KancError, log, warn
 from kanc.ir.graph import Graph
-from kanc.ir.units import find_units
-from kanc.passes.base import Pass
+from kanc.passes.base import Pass, option, register_pass
 from kanc.passes.context import Context
+from kanc.passes.options import POSITIVE
+from kanc.passes.recover import Recover
+from kanc.passes.space import Knob, Setting, Space
+from kanc.passes.trials import Trial, Trials
 from kanc.progress import track
 
-if TYPE_CHECKING:
-    from kanc.passes.harden import Harden
-
-DEFAULT_BUDGET = {"classify": 0.5, "regress": 1.0}
-_KEEPS = (1.0, 0.75, 0.5, 0.375, 0.25, 0.1875, 0.125, 0.0625)
-_MOST_TRIALS = 14
-
-
-@dataclass(frozen=True)
-class Trial:
-    recipe: tuple[Pass, ...]
-    graph: Graph
-    drop: Drop
-    size: int  # of its compact form as a .kanc file
-    within: bool
+_ERRORS = 2.0  # standard errors kept spare, since the winner is the luckiest of several
+_EXPLORING = 0.45  # of the time
+_SMALLEST_MOVE = 0.04  # of the weight bytes
+_DISTILLATIONS = 4
+_MOST_STEPS = 8000  # of one distillation
 
 
-class Trials:
-    """`errors` is how many standard errors of sampling noise a candidate must leave spare."""
+@register_pass
+@dataclass(frozen=True, kw_only=True)
+class Search(Pass):
+    """Find the smallest model within a loss, or the most accurate within a size. Lossy.
 
-    def __init__(
-        self, context: Context, budget: float, errors: float, seconds: float = math.inf
+    It turns down terms, base, width, inputs and bits for each layer, exploring with closed-form
+    refits and finishing with distillation. The recipe that it records replays the result.
+    """
+
+    name = "search"
+
+    max_drop: float | None = option(
+        None, "accuracy points, or percent of a regressor's spread", least=0
+    )
+    max_bytes: int | None = option(None, "the size of the .kanc file", least=1)
+    seconds: float = option(420.0, "the time to spend", least=POSITIVE)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.max_drop is None) == (self.max_bytes is None):
+            raise KancError("the search needs one goal. Give either --max-drop or --max-bytes.")
+
+    def check(
+        self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
     ) -> None:
-        self.context, self.budget, self.errors = context, budget, errors
-        self.deadline = time.monotonic() + seconds
-        self.judge, self.rows = context.judge, context.held_out
-        # The noise of a candidate that changes nothing is the least that any can have.
-        floor = self.judge.drop(self.judge.source, context.val is not None).bound(errors)
-        if self.judge.task == "classify" and context.val is None and self.judge.is_too_sure:
-            warn(
-                f"the source is sure of nearly all {len(self.rows):,} held-out rows, having "
-                "probably "
-                "trained on them, so they say little about new rows. Pass --val with rows it "
-                "never saw."
-            )
-        elif 3 * floor > budget:
-            warn(
-                f"{len(self.rows)} validation rows are too few to resolve a loss of {budget:g} "
-                f"points, so the cut will be cautious. Pass --val with "
-                f"{math.ceil(3 * floor / max(budget, 1e-3) * len(self.rows)):,} rows or more."
-            )
+        context.require_data("the search")
 
-    @property
-    def seconds_left(self) -> float:
-        return ranks.agreed(self.deadline - time.monotonic())
+    def apply(self, graph: Graph, context: Context) -> Graph:
+        trials = Trials(
+            context, math.inf if self.max_drop is None else self.max_drop, _ERRORS, self.seconds
+        )
+        search = _Search(graph, trials, self.max_bytes)
+        best = search.run(self.seconds)
+        context.recipe += [str(step) for step in best.recipe] or [""]
+        if best.graph is graph:
+            warn(
+                "the search found nothing smaller within its budget and its time, so the model "
+                "is unchanged"
+            )
+        else:
+            log.warning(
+                f"search: {search.start.size / best.size:.1f}x smaller, at {best.size:,} bytes as "
+                f".kanc; it {trials.describe(best)}"
+            )
+        return best.graph
 
-    def assess(self, recipe: Sequence[Pass], graph: Graph) -> Trial:
-        small = compact_graph(graph)
-        drop = self.judge.drop(
-            self.context.predict(small, self.rows.x), self.context.val is not None
-        )
-        drop, size = ranks.agreed(drop), len(to_bytes(small))
-        trial = Trial(tuple(recipe), graph, drop, size, drop.bound(self.errors) <= self.budget)
-        spec = ",".join(map(str, recipe))
-        self.context.frontier.append(
-            {
-                "recipe": spec,
-                "bytes": size,
-                "drop": drop.value,
-                "noise": drop.noise,
-                "within": trial.within,
-            }
-        )
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Candidates come and go, so their notes would only mislead."""
+    before, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = before
+
+
+class _Search:
+    def __init__(self, graph: Graph, trials: Trials, max_bytes: int | None) -> None:
+        self.graph, self.trials, self.max_bytes = graph, trials, max_bytes
+        self.context, self.space = trials.context, Space(graph)
+        self.start = trials.assess([], graph)
+        self.best = self.start
+        self._trial_seconds = 0.0
+        self._step_seconds = 0.0
+
+    def run(self, seconds: float) -> Trial:
+        if not self.start.within and self.graph is not self.context.source:
+            raise KancError(
+                "the passes before the search already break its budget: the model "
+                f"{self.trials.describe(self.start)}. Cut less before it."
+            )
+        with _quietly():
+            path = self._explore(reserve=seconds * (1 - _EXPLORING))
+            self._finish([trial for trial in path if trial.size < self.best.size or self.max_bytes])
+        if self.max_bytes and self.best.size > self.max_bytes:
+            raise KancError(
+                f"the smallest model found takes {min(t.size for t in path):,} bytes, above "
+                f"--max-bytes {self.max_bytes}. Allow more bytes, or more --time."
+            )
+        return self.best
+
+    def _consider(self, trial: Trial) -> Trial:
+        def rank(each: Trial) -> tuple[float, ...]:
+            if self.max_bytes:
+                return max(each.size, self.max_bytes), each.drop.value, each.distortion
+            return each.size, each.distortion
+
+        if trial.within and rank(trial) < rank(self.best):
+            self.best = trial
         return trial
 
-    def describe(self, trial: Trial) -> str:
-        rows = "--val" if self.context.val is not None else "the data, held out"
-        return f"loses {self.judge.describe(trial.drop)} on {len(self.rows):,} rows of {rows}"
+    def _try(self, setting: Setting) -> Trial:
+        began, graph, recipe = time.monotonic(), self.graph, self.space.passes(setting)
+        for step in recipe:
+            graph = step.apply(graph, self.context)
+        trial = self._consider(self.trials.assess(recipe, graph))
+        self._trial_seconds = ranks.agreed(time.monotonic() - began)
+        return trial
 
-
-def term_ladder(most: int) -> list[int]:
-    """Every small count, then steps of about a fifth, up to `most`."""
-    ladder = [min(1, most)]
-    while ladder[-1] < most:
-        ladder.append(min(most, max(ladder[-1] + 1, round(ladder[-1] * 1.2))))
-    return ladder
-
-
-def largest_cut(harden: "Harden", graph: Graph, context: Context) -> Graph:
-    """Bisect a grid of (k, keep) by cost. A failure also rules out every harsher pair."""
-    trials = Trials(context, DEFAULT_BUDGET[context.judge.task], errors=1)
-    most = max((layer.terms for layer in graph.layers.values()), default=0)
-    units = find_units(graph)
-    keeps = _KEEPS if units.stages() else _KEEPS[:1]
-
-    def weights(k: int, keep: float) -> int:
-        def kept(labels: Array) -> int:
-            return max(1, int(keep * len(labels) + 0.5)) if labels.any() else len(labels)
-
-        return sum(
-            kept(units.written[name])
-            * kept(units.read[name])
-            * op.taps
-            * (op.first_term + min(k, op.terms))
-            for name, op in graph.layers.items()
+    def _is_far_enough(self, trial: Trial) -> bool:
+        """Whether it meets the size, or has lost more than distillation could win back."""
+        if self.max_bytes:
+            return trial.size <= self.max_bytes
+        budget = self.trials.budget
+        return trial.drop.value > (
+            10 * budget + 5 if self.context.task == "classify" else 10 * budget
         )
 
-    cost = {(k, keep): weights(k, keep) for k in term_ladder(most) for keep in keeps}
-    candidates = sorted(
-        (pair for pair in cost if cost[pair] < cost[most, 1.0]), key=cost.__getitem__
-    )
-    best = None
-    for _ in track(range(_MOST_TRIALS), "choosing a cut"):
-        if not candidates:
-            break
-        k, keep = candidates[len(candidates) // 3]  # low, since small candidates are quick to try
-        step = replace(harden, k=k if k < most else None, keep=keep if keep < 1 else None)
-        trial = trials.assess([step], step.cut(graph, context))
-        if trial.within:
-            best, candidates = trial, [pair for pair in candidates if cost[pair] < cost[k, keep]]
-        else:
-            candidates = [pair for pair in candidates if pair[0] > k or pair[1] > keep]
-    if best is None:
-        log.warning(
-            f"harden: no cut stays within the budget of {trials.budget:g}, so only what is dead "
-            "is removed"
-        )
-        context.recipe.append(str(replace(harden, keep=1.0)))
-        return harden.cut(graph, context)
-    rho = total_cost(best.graph).rho_struct
-    log.warning(
-        f"harden chose {best.recipe[0]} (rho_struct {rho:.4f}), which {trials.describe(best)}"
-    )
-    context.recipe.append(str(best.recipe[0]))
-    return best.graph
+    def _opening(self, reserve: float) -> tuple[Setting, Trial]:
+        """The boldest uniform cut that is still near the goal. Small candidates are quick to try."""
+        most = max(self.space.terms.values(), default=0)
+        cuts = [(2, 0.5, 4), (3, 0.75, 6), (max(4, most // 2), 1.0, 8)]
+        for cut in cuts if not self._is_far_enough(self.start) else ():
+            if self.trials.seconds_left - self._trial_seconds < reserve / 2:
+                break
+            trial = self._try(setting := self.space.uniform(*cut))
+            if (
+                trial.size > self.max_bytes
+                if self.max_bytes
+                else trial.drop.value <= 2 * self.trials.budget
+            ):
+                return setting, trial
+        return self.space.whole, self.start
+
+    def _explore(self, reserve: float) -> list[Trial]:
+        """Ever smaller candidates. Each makes the move that adds least distortion for its saving.
+
+        A move's price is remembered, and only the cheapest is measured again at each step.
+        """
+        setting, trial = self._opening(reserve)
+        path, size = [trial], self.space.weight_bits
+        prices: dict[Knob, float] = {}
+        fresh: dict[Knob, Trial] = {}
+        for _ in track(count(), "exploring"):
+            moves = {
+                knob: new
+                for knob, new in self.space.moves(setting)
+                if size(new) <= size(setting) * (1 - _SMALLEST_MOVE)
+            }
+            moves = moves or dict(self.space.moves(setting))
+            # A size must be met whatever the time, so then each move is taken as it comes.
+            late = self.trials.seconds_left - self._trial_seconds < reserve
+            if not moves or self._is_far_enough(path[-1]) or (late and not self.max_bytes):
+                break
+            knob = min(
+                moves, key=lambda k: (0 if late else prices.get(k, -math.inf), size(moves[k]))
+            )
+            if knob not in fresh:
+                fresh[knob] = self._try(moves[knob])
+                saving = max(math.log(size(setting) / size(moves[knob])), 1e-6)
+                prices[knob] = (fresh[knob].distortion - path[-1].distortion) / saving
+                if not late:
+                    continue
+            path.append(fresh[knob])
+            setting, fresh = moves[knob], {}
+        return path
+
+    def _finish(self, path: list[Trial]) -> None:
+        """Bisect the path for the smallest candidate that distillation brings within the budget."""
+        if self.max_bytes:
+            path = [self.best] if self.best.size <= self.max_bytes and self.best.recipe else []
+        for turn in track(range(2 * _DISTILLATIONS), "distilling"):
+            if not path:
+                break
+            turns = min(len(path).bit_length(), max(1, _DISTILLATIONS - turn))
+            middle = len(path) // 2
+            trial = self._distil(path[middle], 0.9 * self.trials.seconds_left / turns)
+            if trial is None:
+                break
+            path = path[middle + 1 :] if trial.within else path[:middle]
+
+    def _distil(self, trial: Trial, seconds: float) -> Trial | None:
+        context, rows = self.context, len(self.context.fitting)
+        steps = math.ceil(rows / Recover().batch_for(rows))
+        if not self._step_seconds:
+            began = time.monotonic()
+            context.predict(trial.graph, context.calibration[:1024])
+            each_row = (time.monotonic() - began) / len(context.calibration[:1024])
+            self._step_seconds = ranks.agreed(4e-3 + 4 * each_row * rows / steps)
+            if seconds > 0 and len(context.teacher):  # made once, and it can take a while
+                seconds -= ranks.agreed(time.monotonic() - began) / _DISTILLATIONS
+        epochs = float(f"{min(_MOST_STEPS, seconds / self._step_seconds) / steps:.2g}")
+        if epochs * steps < 30:
+            return None
+        began, step, reference = time.monotonic(), Recover(epochs=epochs), context.reference
+        found = self.trials.assess([*trial.recipe, step], step.apply(trial.graph, context))
+        context.reference = reference
+        self._step_seconds = ranks.agreed((time.monotonic() - began) / (epochs * steps))
+        return self._consider(found)

@@ -19,7 +19,7 @@ from kanc.ir.printer import mnemonic
 
 _MOST_ROWS = 96  # in a block: enough to pay for reading the weights once
 _BLOCK_FLOATS = 1 << 16
-_THREAD_WORK = 12_000_000  # byte products that take about as long as starting a thread
+_THREAD_WORK = 10_000_000  # byte products that take about as long as starting a thread
 _NO_FUSING = """
 /* Results match the golden model to the bit only if no multiply and add are fused. */
 #if defined(__GNUC__) && !defined(__clang__)
@@ -56,7 +56,9 @@ def to_c(graph: Graph, prefix: str) -> dict[str, str | bytes]:
     code('#include "kan_kernels.h"', "")
     buffers = Buffers(graph)
     row_floats = sum(buffers.sizes)
-    places = buffers.places("x", "y", lambda n: f"values + {sum(buffers.sizes[:n])} * KAN_BLOCK" if n else "values")
+    places = buffers.places(
+        "x", "y", lambda n: f"values + {sum(buffers.sizes[:n])} * KAN_BLOCK" if n else "values"
+    )
     calls = [
         _emit_node(code, graph, number, node, places) for number, node in enumerate(graph.nodes)
     ]

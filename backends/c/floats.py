@@ -9,10 +9,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from kanc.backends.cfamily.planes import Planes
 from kanc.backends.c.source import GROUP, Source, padded, panels
 from kanc.backends.cfamily.code import literal, offset, plus, scaled
 from kanc.backends.cfamily.expressions import assign, split_shared
+from kanc.backends.cfamily.planes import Planes
 from kanc.ir.arrays import Array, Shape, collapse
 from kanc.ir.expr import split_gain
 from kanc.ir.layers import Branch, Kan

@@ -1,7 +1,8 @@
 """Integer layers in C.
 
 Features are bytes, offset to be unsigned, or 16-bit words above 8 bits. Each branch is a product
-of its own, whose depth runs over [slot][input] in fours.
+of its own, whose depth runs over [group of slots][input][slot of the group], in fours. One look-up
+fetches a whole group.
 """
 
 import math
@@ -10,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kanc.backends.cfamily.planes import Planes
 from kanc.backends.c.source import GROUP, Source, padded, panels
 from kanc.backends.cfamily.code import literal, offset, plus, scaled
+from kanc.backends.cfamily.planes import Planes
 from kanc.ir.arrays import Array, Shape
-from kanc.ir.layers import Branch, Kan, largest_code
+from kanc.ir.layers import Branch, Kan
 from kanc.ir.packing import pack
 
 
@@ -28,6 +29,7 @@ class _Part:
     fours: int
     zero: int
     shift: int
+    width: int  # slots in a group
 
 
 def emit_integer_layer(code: Source, layer: Kan, shapes: Sequence[Shape]) -> None:
@@ -48,16 +50,9 @@ class _Integer:
             start = sum(part.fours for part in self.parts)
             zero = 0 if self.wide else -self.form.extent(branch.slots)[0]
             fours = padded(branch.count * layer.inputs, 4) // 4
-            self.parts.append(
-                _Part(
-                    branch,
-                    "base" if is_base else "terms",
-                    start,
-                    fours,
-                    zero,
-                    self.form.base_shift * is_base,
-                )
-            )
+            width = 1 if self.wide or layer.window else math.gcd(branch.count, 4)
+            name, shift = ("base", self.form.base_shift) if is_base else ("terms", 0)
+            self.parts.append(_Part(branch, name, start, fours, zero, shift, width))
         self.fours = sum(part.fours for part in self.parts)
 
     def dense(self) -> None:
@@ -90,19 +85,22 @@ class _Integer:
 
     def _dense_features(self, part: _Part) -> None:
         code, inputs, count = self.code, self.layer.inputs, part.branch.count
-        table, starts = self._tables(part)
-        with code.repeat("slot", [("j", count)]) as (j,):
+        rows = self.form.row[:, part.branch.slots]
+        shared = self.form.bits == 8 and part.width == 1 and (rows == rows[0]).all()
+        table, starts = self._tables(part, rows[:1] if shared else rows)
+        with code.repeat("group", [("j", count // part.width)]) as (j,):
             at = scaled(j, inputs)
+            to = plus("row", 4 * part.start, scaled(j, inputs * part.width))
             if self.wide:
                 with code.sweep("feature", [("i", inputs)]) as (i,):
-                    code(
-                        f"row[{plus(4 * part.start, at, i)}] = "
-                        f"{self._entry(f'{table} + {starts}[{plus(at, i)}]', f'codes[{i}]')};"
-                    )
+                    entry = self._entry(f"{table} + {starts}[{plus(at, i)}]", f"codes[{i}]")
+                    code(f"row[{plus(4 * part.start, at, i)}] = {entry};")
+            elif shared:
+                code(f"KAN(look_up_shared)({table} + {starts}[{j}], codes, {inputs}, {to});")
             else:
                 code(
-                    f"KAN(look_up)({table}, {plus(starts, at)}, codes, {inputs}, "
-                    f"{plus('row', 4 * part.start, at)});"
+                    f"KAN(look_up)({part.width}, {table}, {plus(starts, at)}, codes, "
+                    f"{inputs}, {to});"
                 )
         if spare := 4 * part.fours - count * inputs:
             code(f"memset(row + {4 * part.start + count * inputs}, 0, sizeof *row * {spare});")
@@ -125,7 +123,7 @@ class _Integer:
                     if part is self.parts[0] or len(self.shapes) > 1:
                         with code.sweep("quantize", [("p", pixels)]) as (p,):
                             self._quantize(part, p, plus(scaled(i, pixels), p), i)
-                    table, starts = self._tables(part)
+                    table, starts = self._tables(part, self.form.row[:, part.branch.slots])
                     with code.repeat("slot", [("j", part.branch.count)]) as (j,):
                         code(f"const int depth = {plus(scaled(j, layer.inputs), i)};")
                         code(f"const {self.kind} *entries = {table} + {starts}[depth];")
@@ -164,10 +162,11 @@ class _Integer:
             f"{literal(self.form.top)});"
         )
 
-    def _tables(self, part: _Part) -> tuple[str, str]:
-        """The branch's table, and where each feature's row starts in it."""
-        rows, place = np.unique(self.form.row[:, part.branch.slots].T, return_inverse=True)
-        entries = self.form.table[rows].ravel()
+    def _tables(self, part: _Part, rows: Array) -> tuple[str, str]:
+        """The branch's table [pattern][code][slot of the group], and each group's first entry."""
+        groups = rows.reshape(len(rows), -1, part.width).swapaxes(0, 1).reshape(-1, part.width)
+        patterns, place = np.unique(groups, axis=0, return_inverse=True)
+        entries = self.form.table[patterns].swapaxes(1, 2).ravel()
         if not self.wide:
             entries = np.append(entries + part.zero, [0, 0, 0]).astype(np.uint8)
         starts = (place * self.form.table.shape[1]).astype(np.int32)
@@ -186,11 +185,9 @@ class _Integer:
         code, layer = self.code, self.layer
         code(f"memset(totals, 0, sizeof *totals * {rows} * {self.columns});")
         for part in self.parts:
-            weight = (
-                layer.weight[:, :, part.branch.slots]
-                .swapaxes(1, 2)
-                .reshape(layer.outputs, -1, layer.taps)
-            )
+            weight = layer.weight[:, :, part.branch.slots]
+            weight = weight.reshape(layer.outputs, layer.inputs, -1, part.width, layer.taps)
+            weight = weight.swapaxes(1, 2).reshape(layer.outputs, -1, layer.taps)
             weight = np.pad(weight, [(0, 0), (0, -weight.shape[1] % 4), (0, 0)])
             weight = (
                 weight.reshape(layer.outputs, part.fours, 4, layer.taps)
@@ -215,7 +212,7 @@ class _Integer:
                 code(portable)
             else:
                 greatest = max(1, self.form.extent(part.branch.slots)[1] + part.zero)
-                run = 32767 // (2 * greatest * largest_code(layer.bits))
+                run = _safe_run(weight, greatest)
                 tiled = code.weights(
                     f"{part.name}_weights", panels(weight.swapaxes(0, 1)), "KAN_HAS_VECTORS"
                 )
@@ -244,3 +241,13 @@ class _Integer:
             f"y[{target}] = (float)sum * {code.lookup('scale', layer.rescale(), [o])} + "
             f"{code.lookup('bias', layer.bias, [o])};"
         )
+
+
+def _safe_run(weight: Array, greatest: int) -> int:
+    """How many steps of `weight` [out, depth, 4] always fit 16-bit sums, each of two products a step."""
+    pairs = weight.reshape(len(weight), -1, 2, 2).astype(np.int32)
+    reach = np.stack([pairs.clip(min=0).sum(-1), -pairs.clip(max=0).sum(-1)]) * greatest
+    for run in (256, 128, 64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2):
+        if np.add.reduceat(reach, range(0, weight.shape[1], run), 2).max() < 1 << 15:
+            return run
+    return 1

@@ -8,7 +8,6 @@ import numpy as np
 
 from kanc.backends.cfamily.code import Code
 from kanc.ir.arrays import Array, Shape
-from kanc.ir.layers import Kan
 
 GROUP, PANEL = 16, 64  # columns; see kan_kernels.h
 _SIZES = {"float": 4, "int32_t": 4, "int16_t": 2, "uint8_t": 1}

@@ -35,5 +35,3 @@ class Planes:
         return np.asarray(
             np.arange(count)[:, None] * self.area + down * self.width + across, np.int32
         )
-
-

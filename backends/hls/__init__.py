@@ -15,7 +15,16 @@ from kanc.ir.gathering import compact_graph
 from kanc.ir.graph import Graph
 from kanc.ir.interpreter import interpret
 
-_TEMPLATES = ("kan.h", "kan.cpp", "weights.h", "testbench.cpp", "hls_config.cfg", "run.tcl", "host.py", "README.md")
+_TEMPLATES = (
+    "kan.h",
+    "kan.cpp",
+    "weights.h",
+    "testbench.cpp",
+    "hls_config.cfg",
+    "run.tcl",
+    "host.py",
+    "README.md",
+)
 _FLOAT_TOLERANCE = 1e-4
 
 
@@ -25,16 +34,23 @@ def check_store(store: str) -> str:
     return store
 
 
-def to_hls(graph: Graph, device: Device, store: str, x: Array) -> tuple[dict[str, str | bytes], dict[str, Any]]:
+def to_hls(
+    graph: Graph, device: Device, store: str, x: Array
+) -> tuple[dict[str, str | bytes], dict[str, Any]]:
     """The files of the component, and its estimate. `x` gives the testbench its vectors."""
     source = Source(compact_graph(graph), device, check_store(store))
     y = interpret(graph, x).reshape(len(x), -1)
     sound = np.abs(y).max(1) < 1e30
     if not sound.any():
-        raise KancError("the model's outputs are not finite on any row, so a testbench has no vectors. Pass --data.")
+        raise KancError(
+            "the model's outputs are not finite on any row, so a testbench has no vectors. "
+            "Pass --data."
+        )
     estimate = source.estimate()
     vectors = {"golden_inputs.bin": x[sound], "golden_outputs.bin": y[sound]}
-    files: dict[str, str | bytes] = {name: rows.astype("<f4").tobytes() for name, rows in vectors.items()}
+    files: dict[str, str | bytes] = {
+        name: rows.astype("<f4").tobytes() for name, rows in vectors.items()
+    }
     if source.beats:
         files["weights.bin"] = source.image()
     values = {
@@ -48,15 +64,26 @@ def to_hls(graph: Graph, device: Device, store: str, x: Array) -> tuple[dict[str
         "constants": source.constants(),
         "vectors": int(sound.sum()),
         "tolerance": 0.0 if graph.is_integer else _FLOAT_TOLERANCE,
-        "arithmetic": "integer products on fixed-point activations" if graph.is_integer else "float32 activations",
+        "arithmetic": "integer products on fixed-point activations"
+        if graph.is_integer
+        else "float32 activations",
         "part": device.part,
         "clock": f"{device.clock:g}",
         "megahertz": f"{1000 / device.clock:g}",
         "uncertainty": f"{UNCERTAINTY:.0%}",
         "config_data": "\n".join(f"tb.file={name}" for name in files),
         "tcl_data": "\n".join(f"add_files -tb {name}" for name in files),
-        "estimate": " | ".join([f"{estimate['cycles']:,}", f"{estimate['latency_us']:,.1f}", *(f"{estimate[name]:,} of {device.available[name]:,}" for name in RESOURCES)]),
+        "estimate": " | ".join(
+            [
+                f"{estimate['cycles']:,}",
+                f"{estimate['latency_us']:,.1f}",
+                *(f"{estimate[name]:,} of {device.available[name]:,}" for name in RESOURCES),
+            ]
+        ),
     }
-    files |= {name: template(__name__, f"{name}.in" if name.endswith(".py") else name, values) for name in _TEMPLATES}
+    files |= {
+        name: template(__name__, f"{name}.in" if name.endswith(".py") else name, values)
+        for name in _TEMPLATES
+    }
     files["kan_math.h"] = template("kanc.backends.cfamily", "kan_math.h")
     return files, estimate

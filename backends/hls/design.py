@@ -7,7 +7,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from kanc.backends.cfamily.code import Axes, Code, c_type, initializer
-from kanc.backends.hls.device import AXI_EFFICIENCY, AXI_LATENCY, LOOP_CONTROL_LUT, OPERATIONS, Device
+from kanc.backends.hls.device import (
+    AXI_EFFICIENCY,
+    AXI_LATENCY,
+    LOOP_CONTROL_LUT,
+    OPERATIONS,
+    Device,
+)
 from kanc.ir.arrays import Array
 
 FLOAT_DISTANCE = 8  # iterations for a float to be read, added to and written back, at 5 ns
@@ -33,7 +39,9 @@ class Design(Code):
         self.device = device
         self.area: Counter[str] = Counter()
         self.efforts: dict[str, Effort] = {}
-        self.banks: dict[str, Callable[[], str]] = {}  # rendered late, as most schedules are only tried
+        self.banks: dict[
+            str, Callable[[], str]
+        ] = {}  # rendered late, as most schedules are only tried
         self._current = Effort()
         self.position = ""  # the flat counter of the innermost rolled loop
         self._copies = 1
@@ -50,7 +58,10 @@ class Design(Code):
 
     @contextmanager
     def function(self, name: str, arguments: Sequence[str], top: bool = False) -> Iterator[None]:
-        with self._measuring() as effort, self.block(f"{'' if top else 'static '}void {name}({', '.join(arguments)})"):
+        with (
+            self._measuring() as effort,
+            self.block(f"{'' if top else 'static '}void {name}({', '.join(arguments)})"),
+        ):
             if not top:
                 self.pragma("inline off")
             yield
@@ -64,7 +75,9 @@ class Design(Code):
 
     def _label(self, label: str) -> str:
         self._labels[label] += 1
-        return f"{self.scope}_{label}" + (str(self._labels[label]) if self._labels[label] > 1 else "")
+        return f"{self.scope}_{label}" + (
+            str(self._labels[label]) if self._labels[label] > 1 else ""
+        )
 
     @contextmanager
     def _flat(self, label: str, axes: Axes, pragma: str) -> Iterator[list[str]]:
@@ -97,7 +110,9 @@ class Design(Code):
         self._current.add(Effort(1, Counter({label: 1})), trip)
 
     @contextmanager
-    def sweep(self, label: str, axes: Axes, carried: bool = False, axi: str = "") -> Iterator[list[str]]:
+    def sweep(
+        self, label: str, axes: Axes, carried: bool = False, axi: str = ""
+    ) -> Iterator[list[str]]:
         """`axi` is "burst" for a loop that crosses the AXI port, and "stream" for a long one."""
         trip, label = math.prod(size for _, size in axes), self._label(label)
         interval = self.device.cycles(_CARRIED) if carried else 1
@@ -130,27 +145,50 @@ class Design(Code):
         for dim in dims:
             self.pragma(f"array_partition variable={name} type=complete dim={dim}")
 
-    def _bind(self, name: str, kind: str, shape: Sequence[int], width: int, dims: Sequence[int]) -> None:
+    def _bind(
+        self, name: str, kind: str, shape: Sequence[int], width: int, dims: Sequence[int]
+    ) -> None:
         banks = math.prod(shape[dim - 1] for dim in dims)
         depth = math.prod(shape) // banks
         self.partition(name, [dim for dim in dims if shape[dim - 1] > 1])
-        home, area = self.device.memory(depth, width, kind.startswith("ram"), 2 if kind.endswith("_2p") else 1)
+        home, area = self.device.memory(
+            depth, width, kind.startswith("ram"), 2 if kind.endswith("_2p") else 1
+        )
         if depth > 1:
             self.pragma(f"bind_storage variable={name} type={kind} impl={home}")
         self.area.update({resource: amount * banks for resource, amount in area.items()})
 
-    def ram(self, kind: str, name: str, shape: Sequence[int], width: int, dims: Sequence[int] = (), ports: str = "s2p") -> None:
+    def ram(
+        self,
+        kind: str,
+        name: str,
+        shape: Sequence[int],
+        width: int,
+        dims: Sequence[int] = (),
+        ports: str = "s2p",
+    ) -> None:
         """A buffer, with a bank for each index of `dims`. It is static so as to stay off the stack."""
         self(f"static {kind} {name}{''.join(f'[{size}]' for size in shape)};")
         self._bind(name, f"ram_{ports}", shape, width, dims)
 
-    def rom(self, name: str, shape: Sequence[int], width: int, dim: int, values: Callable[[], Array], ports: int = 1) -> str:
+    def rom(
+        self,
+        name: str,
+        shape: Sequence[int],
+        width: int,
+        dim: int,
+        values: Callable[[], Array],
+        ports: int = 1,
+    ) -> str:
         """A table of two axes, with a bank for each index of `dim`."""
         name = f"{self.scope}_{name}"
 
         def render() -> str:
             table = values()
-            return f"static const {c_type(table)} {name}[{shape[0]}][{shape[1]}] = {initializer(table)};"
+            return (
+                f"static const {c_type(table)} {name}[{shape[0]}][{shape[1]}] = "
+                f"{initializer(table)};"
+            )
 
         self.banks[name] = render
         self._bind(name, f"rom_{ports}p", shape, width, [dim])
@@ -160,5 +198,7 @@ class Design(Code):
         known = len(self.tables)
         name = super().table(name, values)
         if len(self.tables) > known:
-            self.area.update(self.device.memory(values.size, min(32, 8 * values.itemsize), False)[1])
+            self.area.update(
+                self.device.memory(values.size, min(32, 8 * values.itemsize), False)[1]
+            )
         return name

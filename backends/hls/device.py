@@ -58,7 +58,9 @@ class Device:
         """A latency, in cycles of this clock. A faster clock needs more pipeline stages."""
         return math.ceil(at_5_ns * max(1.0, 5 / self.clock))
 
-    def memory(self, depth: int, width: int, writable: bool, ports: int = 1) -> tuple[str, Counter[str]]:
+    def memory(
+        self, depth: int, width: int, writable: bool, ports: int = 1
+    ) -> tuple[str, Counter[str]]:
         """Where one bank goes, and what it takes. URAM starts as zeros, so it is never ROM."""
         if depth <= 64 or depth * width <= 1024:
             return "lutram", Counter(lut=math.ceil(depth / 64) * width * (1 + writable) * ports)
@@ -73,12 +75,17 @@ class Device:
 
 
 def make_device(
-    part: str = DEFAULT_PART, clock: float = 5.0, budget: float = 0.8, resources: Mapping[str, int | str] | None = None
+    part: str = DEFAULT_PART,
+    clock: float = 5.0,
+    budget: float = 0.8,
+    resources: Mapping[str, int | str] | None = None,
 ) -> Device:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{2,63}", part):
         raise KancError(f"{part!r} is not a part name. Give one such as {DEFAULT_PART}.")
     if not (1 <= clock <= 1000 and 0 < budget <= 1):
-        raise KancError("--clock is a period of 1 to 1000 ns, and --budget a share above 0 and up to 1")
+        raise KancError(
+            "--clock is a period of 1 to 1000 ns, and --budget a share above 0 and up to 1"
+        )
     known = next((sizes for name, sizes in _PARTS.items() if part.lower().startswith(name)), ())
     given = {**dict(zip(RESOURCES, known, strict=False)), **(resources or {})}
     if set(given) != set(RESOURCES) or not all(str(size).isdecimal() for size in given.values()):

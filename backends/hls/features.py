@@ -24,7 +24,10 @@ class Site:
 def feature_bits(layer: Kan) -> int:
     if (form := layer.integer) is None:
         return 32
-    base, terms = (max(map(abs, form.extent(s))) for s in (slice(layer.first_term), slice(layer.first_term, None)))
+    base, terms = (
+        max(map(abs, form.extent(s)))
+        for s in (slice(layer.first_term), slice(layer.first_term, None))
+    )
     return max(base << form.base_shift, terms, 1).bit_length() + 1
 
 
@@ -32,7 +35,9 @@ def feature_type(layer: Kan) -> str:
     return "float" if layer.integer is None else f"ap_int<{feature_bits(layer)}>"
 
 
-def emit_features(code: Design, layout: Layout, axes: Axes, site: Callable[[list[str]], Site], axi: str = "") -> None:
+def emit_features(
+    code: Design, layout: Layout, axes: Axes, site: Callable[[list[str]], Site], axi: str = ""
+) -> None:
     """`axes` ends with the input `i`. `site` is called inside the loop, with each axis's index."""
     if layout.layer.integer is None:
         _computed(code, layout, axes, site)
@@ -46,19 +51,45 @@ def _computed(code: Design, layout: Layout, axes: Axes, site: Callable[[list[str
     for branch in layer.branches():
         is_base = branch.slots.start < layer.first_term
         with code.sweep("base" if is_base else "terms", [*axes, ("j", branch.count)]) as (*at, j):
-            here, term, tables = site(at), j, {} if is_base or layer.basis is None else layer.basis.tables
-            if tables and layer.kept_term_idx is not None and max(t.shape[1] for t in tables.values()) > 1:
-                code(f"const int term = {code.lookup('kept_term_idx', layer.kept_term_idx, [at[-1], j])};")
+            here, term, tables = (
+                site(at),
+                j,
+                {} if is_base or layer.basis is None else layer.basis.tables,
+            )
+            if (
+                tables
+                and layer.kept_term_idx is not None
+                and max(t.shape[1] for t in tables.values()) > 1
+            ):
+                code(
+                    "const int term = "
+                    f"{code.lookup('kept_term_idx', layer.kept_term_idx, [at[-1], j])};"
+                )
                 term = "term"
-            values = {name: code.lookup(name, table, [at[-1], term]) for name, table in tables.items()}
-            assign(code, "const float feature", branch.expr, {**values, "x": here.x(branch.operand)})
+            values = {
+                name: code.lookup(name, table, [at[-1], term]) for name, table in tables.items()
+            }
+            assign(
+                code, "const float feature", branch.expr, {**values, "x": here.x(branch.operand)}
+            )
             code(f"const int slot = {plus(branch.slots.start, j)};")
-            group, lane = ("0", "slot") if layout.groups == 1 else ("slot", "0") if lanes == 1 else (f"slot / {lanes}", f"slot % {lanes}")
+            group, lane = (
+                ("0", "slot")
+                if layout.groups == 1
+                else ("slot", "0")
+                if lanes == 1
+                else (f"slot / {lanes}", f"slot % {lanes}")
+            )
             here.store("feature", group, lane)
 
 
 def _tabulated(
-    code: Design, layout: Layout, form: IntegerForm, axes: Axes, site: Callable[[list[str]], Site], axi: str
+    code: Design,
+    layout: Layout,
+    form: IntegerForm,
+    axes: Axes,
+    site: Callable[[list[str]], Site],
+    axi: str,
 ) -> None:
     """Each lane has a table of just the terms that it meets."""
     layer, lanes, entries = layout.layer, layout.lanes.slots, form.table.shape[1]
@@ -80,16 +111,29 @@ def _tabulated(
     with code.sweep("features", [*axes, ("g", layout.groups)], axi=axi) as (*at, g):
         here, i = site(at), at[-1]
         for n in range(len(form.low)):
-            low, rate = code.lookup(f"low{n}", form.low[n], [i]), code.lookup(f"rate{n}", form.rate[n], [i])
-            code(f"const int32_t code{n} = kan_code(({here.x(n)} - {low}) * {rate}, {literal(form.top)});")
+            low, rate = (
+                code.lookup(f"low{n}", form.low[n], [i]),
+                code.lookup(f"rate{n}", form.rate[n], [i]),
+            )
+            code(
+                f"const int32_t code{n} = kan_code(({here.x(n)} - {low}) * {rate}, "
+                f"{literal(form.top)});"
+            )
             code.spend(["sub", "mul", "max", "min", "add"], None if not n else [])
         with code.unrolled("slot", "s", lanes) as s:
             is_base = " && ".join(f"{name} == 0" for name in (g, s) if name != "0") or "true"
             chosen = f"({is_base} ? code1 : code0)" if len(form.low) > 1 else "code0"
-            start = scaled(f"{index}[{offset([i, g], (layer.inputs, layout.groups))}][{s}]", entries) if most > 1 else "0"
+            start = (
+                scaled(f"{index}[{offset([i, g], (layer.inputs, layout.groups))}][{s}]", entries)
+                if most > 1
+                else "0"
+            )
             if shift:
                 code(f"const int at = {plus(start, f'({chosen} >> {shift})')};")
-                value = f"kan_between({table}[{s}][at], {table}[{s}][at + 1], {chosen} & {(1 << shift) - 1}, {shift})"
+                value = (
+                    f"kan_between({table}[{s}][at], {table}[{s}][at + 1], {chosen} & "
+                    f"{(1 << shift) - 1}, {shift})"
+                )
                 code.spend(["int multiply", "int multiply", "int add"], ["int multiply", "int add"])
             else:
                 value = f"{table}[{s}][{plus(start, chosen)}]"

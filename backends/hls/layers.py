@@ -14,7 +14,9 @@ _REGISTER_SUMS = 4  # up to this many sums for each lane stay in registers
 
 
 class LayerWriter:
-    def __init__(self, code: Design, layout: Layout, shapes: Sequence[Shape], from_port: bool) -> None:
+    def __init__(
+        self, code: Design, layout: Layout, shapes: Sequence[Shape], from_port: bool
+    ) -> None:
         """`from_port`: `x0` is the AXI input itself, and may be read only once and in order."""
         self.code, self.layout, self.shapes, self.from_port = code, layout, shapes, from_port
         self.layer, self.lanes = layout.layer, layout.lanes
@@ -27,7 +29,9 @@ class LayerWriter:
         planes = Planes(self.layer, self.shapes[0]) if self.layer.window else None
         lines = self._push_function(planes) if planes else ()
         port = ["const ap_uint<128> *weights"] * self.lanes.streamed
-        with self.code.function(self.code.scope, [*self.operands, f"float y[{math.prod(self.result)}]", *port]):
+        with self.code.function(
+            self.code.scope, [*self.operands, f"float y[{math.prod(self.result)}]", *port]
+        ):
             self._declare()
             self._convolution(planes, lines) if planes else self._dense()
 
@@ -41,7 +45,10 @@ class LayerWriter:
         elif self.layer.window:
             code("// Every position needs every weight, so they are fetched once for each image.")
             code.ram("ap_uint<128>", "fetched", (layout.depth, layout.beats), 128, (2,))
-            with code.sweep("fetch", [("d", layout.depth), ("b", layout.beats)], axi="stream") as (d, b):
+            with code.sweep("fetch", [("d", layout.depth), ("b", layout.beats)], axi="stream") as (
+                d,
+                b,
+            ):
                 code(f"fetched[{d}][{b}] = weights[{code.position}];")
 
     def _dense(self) -> None:
@@ -53,15 +60,28 @@ class LayerWriter:
             with code.sweep("load", [("i", layer.inputs)], axi="burst") as (i,):
                 code(f"inputs[{i}] = x0[{i}];")
             names = ["inputs"]
-        code.ram(feature_type(layer), "features", (layer.inputs * layout.groups, self.lanes.slots), feature_bits(layer), (2,))
+        code.ram(
+            feature_type(layer),
+            "features",
+            (layer.inputs * layout.groups, self.lanes.slots),
+            feature_bits(layer),
+            (2,),
+        )
         vectors = math.prod(self.shapes[0][:-1])
         with code.repeat("vector", [("n", vectors)]) as (n,):
 
             def site(at: list[str]) -> Site:
                 def store(value: str, group: str, lane: str) -> None:
-                    code(f"features[{plus(scaled(at[0], layout.groups), group)}][{lane}] = {value};")
+                    code(
+                        f"features[{plus(scaled(at[0], layout.groups), group)}][{lane}] = {value};"
+                    )
 
-                return Site(lambda operand: f"{names[operand]}[{offset([n, *at], (vectors, layer.inputs))}]", store)
+                return Site(
+                    lambda operand: (
+                        f"{names[operand]}[{offset([n, *at], (vectors, layer.inputs))}]"
+                    ),
+                    store,
+                )
 
             emit_features(code, layout, [("i", layer.inputs)], site, "burst" if direct else "")
             self._products(lambda row, column, depth, u, s: f"features[{depth}][{s}]")
@@ -71,18 +91,31 @@ class LayerWriter:
         """Write the function that moves the line buffer down one row. Returns the buffer's shape."""
         code, layer, layout = self.code, self.layer, self.layout
         span = (layout.rows - 1) * planes.dilation[0] + 1
-        width = (layout.positions - 1) * planes.stride[1] + (layout.columns - 1) * planes.dilation[1] + 1
+        width = (
+            (layout.positions - 1) * planes.stride[1]
+            + (layout.columns - 1) * planes.dilation[1]
+            + 1
+        )
         shape = (span, width * layer.inputs * layout.groups, self.lanes.slots)
         buffer = f"{feature_type(layer)} lines{''.join(f'[{size}]' for size in shape)}"
 
         def site(at: list[str]) -> Site:
             code.pragma("dependence variable=lines type=inter dependent=false")
             code(f"const int column = {plus(at[0], -planes.before[1])};")
-            code(f"const bool inside = row >= 0 && row < {planes.size[0]} && column >= 0 && column < {planes.size[1]};")
-            code(f"const int source = inside ? {offset([at[1], 'row', 'column'], (layer.inputs, *planes.size))} : 0;")
+            code(
+                f"const bool inside = row >= 0 && row < {planes.size[0]} && column >= 0 && column "
+                f"< {planes.size[1]};"
+            )
+            code(
+                "const int source = inside ? "
+                f"{offset([at[1], 'row', 'column'], (layer.inputs, *planes.size))} : 0;"
+            )
 
             def store(value: str, group: str, lane: str) -> None:
-                code(f"const int to = {plus(scaled(offset(at, (width, layer.inputs)), layout.groups), group)};")
+                code(
+                    "const int to = "
+                    f"{plus(scaled(offset(at, (width, layer.inputs)), layout.groups), group)};"
+                )
                 if span > 1:
                     with code.unrolled("shift", "r", span - 1) as r:
                         code(f"lines[{r}][to][{lane}] = lines[{plus(r, 1)}][to][{lane}];")
@@ -102,7 +135,12 @@ class LayerWriter:
         fresh = min(stride, lines[0])  # rows that a window has and the one above it has not
 
         def push(*row: str | int) -> None:
-            code.call(f"{code.scope}_push", *(f"x{n}" for n in range(len(self.shapes))), plus(*row), "lines")
+            code.call(
+                f"{code.scope}_push",
+                *(f"x{n}" for n in range(len(self.shapes))),
+                plus(*row),
+                "lines",
+            )
 
         def feature(row: str, column: str, depth: str, u: str, s: str) -> str:
             place = plus(scaled(u, planes.stride[1]), scaled(column, planes.dilation[1]))
@@ -125,23 +163,39 @@ class LayerWriter:
         streams = lanes.streamed and not layer.window
         with code.sweep("products", axes, axi="stream" if streams else "") as (c, i, g, t, u):
             if items > _REGISTER_SUMS:
-                code.pragma(f"dependence variable=sums type=inter direction=RAW distance={items} dependent=true")
+                code.pragma(
+                    f"dependence variable=sums type=inter direction=RAW distance={items} "
+                    "dependent=true"
+                )
             # The loop's own counter makes the stream's address plainly sequential, so it bursts.
             self._fetch(code.position if streams else offset([c, i, g, t], steps))
             code(f"{kind} taken[{layout.rows * lanes.slots}];")
             code.partition("taken", [1])
-            with code.unrolled("take_row", "r", layout.rows) as r, code.unrolled("take", "s", lanes.slots) as s:
+            with (
+                code.unrolled("take_row", "r", layout.rows) as r,
+                code.unrolled("take", "s", lanes.slots) as s,
+            ):
                 value = feature(r, c, offset([i, g], steps[1:3]), u, s)
-                code(f"taken[{plus(scaled(r, lanes.slots), s)}] = {value}{'.to_int()' * self.integer};")
+                code(
+                    f"taken[{plus(scaled(r, lanes.slots), s)}] = "
+                    f"{value}{'.to_int()' * self.integer};"
+                )
             code(f"const int item = {offset([t, u], (layout.tiles, layout.positions))};")
-            code(f"const bool first = {' && '.join(f'{a} == 0' for a in (c, i, g) if a != '0') or 'true'};")
+            code(
+                "const bool first = "
+                f"{' && '.join(f'{a} == 0' for a in (c, i, g) if a != '0') or 'true'};"
+            )
             each = layout.rows * lanes.slots
             add, multiply = ("int add", "int multiply") if self.integer else ("add", "mul")
             with code.unrolled("output", "o", lanes.outputs) as o:
                 code(f"{kind} total = 0;")
                 with code.unrolled("lane", "k", each) as k:
                     lane = plus(scaled(o, each), k)
-                    weight = f"kan_float(words[{lane}])" if layer.scale is None else f"kan_weight<{layer.bits}>(words, {lane})"
+                    weight = (
+                        f"kan_float(words[{lane}])"
+                        if layer.scale is None
+                        else f"kan_weight<{layer.bits}>(words, {lane})"
+                    )
                     converts = layer.scale is not None and not self.integer
                     code(f"total += {'(float)' * converts}{weight} * taken[{k}];")
                     # Integer sums become trees, while float sums keep their order.
@@ -160,19 +214,29 @@ class LayerWriter:
             if not self.lanes.streamed:
                 code(f"words[{w}] = {self.weights}[{row}][{w}];")
             elif self.layer.window:
-                code(f"words[{w}] = kan_word(fetched[{row}][{w} / {WORDS_IN_A_BEAT}], {w} % {WORDS_IN_A_BEAT});")
+                code(
+                    f"words[{w}] = kan_word(fetched[{row}][{w} / {WORDS_IN_A_BEAT}], {w} % "
+                    f"{WORDS_IN_A_BEAT});"
+                )
             else:
                 code(f"words[{w}] = kan_word(beat, {w});")
 
     def _drain(self, target: Callable[[str, str], str]) -> None:
         code, layer, layout, lanes = self.code, self.layer, self.layout, self.lanes.outputs
-        with code.sweep("drain", [("t", layout.real_tiles), ("o", lanes), ("u", layout.real_positions)]) as (t, o, u):
+        with code.sweep(
+            "drain", [("t", layout.real_tiles), ("o", lanes), ("u", layout.real_positions)]
+        ) as (t, o, u):
             code(f"const int unit = {plus(scaled(t, lanes), o)};")
             value = f"sums[{offset([t, u], (layout.tiles, layout.positions))}][{o}]"
             if layer.scale is not None:
                 scale = layer.rescale() if self.integer else layer.scale
-                value = f"{'(float)' * self.integer}{value} * {code.lookup('scale', scale, ['unit'])}"
+                value = (
+                    f"{'(float)' * self.integer}{value} * {code.lookup('scale', scale, ['unit'])}"
+                )
                 code.spend([*["int to float"] * self.integer, "mul"])
             guard = f"if (unit < {layer.outputs}) " if layer.outputs % lanes else ""
-            code(f"{guard}y[{target('unit', u)}] = {value} + {code.lookup('bias', layer.bias, ['unit'])};")
+            code(
+                f"{guard}y[{target('unit', u)}] = {value} + "
+                f"{code.lookup('bias', layer.bias, ['unit'])};"
+            )
             code.spend(["add", *["select"] * (lanes // 3)])

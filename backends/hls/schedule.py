@@ -33,13 +33,19 @@ def candidates(layer: Kan, streamed: bool) -> list[Lanes]:
     for slots in (n for n in range(1, min(layer.slots, most) + 1) if layer.slots % n == 0):
         widest = min(layer.outputs, most // slots, _MOST_OUTPUT_LANES)
         counts = {1, widest, *(math.ceil(layer.outputs / n) for n in tiles)}
-        found += [Lanes(outputs, slots, streamed) for outputs in sorted(counts) if outputs <= widest]
+        found += [
+            Lanes(outputs, slots, streamed) for outputs in sorted(counts) if outputs <= widest
+        ]
     return found
 
 
 class Scheduler:
     def __init__(
-        self, layers: dict[str, Kan], try_out: Callable[[str, Lanes], Option], fixed: Counter[str], device: Device
+        self,
+        layers: dict[str, Kan],
+        try_out: Callable[[str, Lanes], Option],
+        fixed: Counter[str],
+        device: Device,
     ) -> None:
         """`fixed` is the area of everything but `layers`."""
         self.layers, self.try_out, self.fixed, self.device = layers, try_out, fixed, device
@@ -47,8 +53,12 @@ class Scheduler:
 
     def choose(self, store: str) -> dict[str, Lanes]:
         """With `auto`, layers move to DDR one by one, the largest first, until the rest fits."""
-        by_size = sorted(self.layers, key=lambda name: -self.layers[name].weight.size * self.layers[name].bits)
-        counts = {"onchip": [0], "ddr": [len(by_size)], "auto": list(range(len(by_size) + 1))}[store]
+        by_size = sorted(
+            self.layers, key=lambda name: -self.layers[name].weight.size * self.layers[name].bits
+        )
+        counts = {"onchip": [0], "ddr": [len(by_size)], "auto": list(range(len(by_size) + 1))}[
+            store
+        ]
         tried = []
         for count in counts:
             tried.append(self._smallest(by_size[:count]))
@@ -58,11 +68,16 @@ class Scheduler:
 
     def options(self, name: str, streamed: bool) -> list[Option]:
         if (name, streamed) not in self._options:
-            self._options[name, streamed] = [self.try_out(name, lanes) for lanes in candidates(self.layers[name], streamed)]
+            self._options[name, streamed] = [
+                self.try_out(name, lanes) for lanes in candidates(self.layers[name], streamed)
+            ]
         return self._options[name, streamed]
 
     def _smallest(self, streamed: list[str]) -> dict[str, Option]:
-        return {name: min(self.options(name, name in streamed), key=lambda o: self._price(o.area)) for name in self.layers}
+        return {
+            name: min(self.options(name, name in streamed), key=lambda o: self._price(o.area))
+            for name in self.layers
+        }
 
     def _area(self, chosen: dict[str, Option]) -> Counter[str]:
         return sum((option.area for option in chosen.values()), self.fixed)
@@ -79,9 +94,17 @@ class Scheduler:
     def _widen(self, chosen: dict[str, Option]) -> dict[str, Option]:
         """Keep taking the step that saves most cycles for its area."""
         while True:
-            area, least = self._area(chosen), _WORTHWHILE * sum(option.cycles for option in chosen.values())
+            area, least = (
+                self._area(chosen),
+                _WORTHWHILE * sum(option.cycles for option in chosen.values()),
+            )
             steps = [
-                ((old.cycles - new.cycles) / max(self._price(new.area) - self._price(old.area), 1e-9), name, new)
+                (
+                    (old.cycles - new.cycles)
+                    / max(self._price(new.area) - self._price(old.area), 1e-9),
+                    name,
+                    new,
+                )
                 for name, old in chosen.items()
                 for new in self.options(name, old.lanes.streamed)
                 if old.cycles - new.cycles > least and self._load(area - old.area + new.area) <= 1
@@ -93,7 +116,9 @@ class Scheduler:
     def _refusal(self, area: Counter[str], store: str) -> KancError:
         device = self.device
         short = [name for name in RESOURCES if area[name] > device.limit(name)]
-        needs = ", ".join(f"{area[name]:,} {name.upper()} of {device.limit(name):,} allowed" for name in short)
+        needs = ", ".join(
+            f"{area[name]:,} {name.upper()} of {device.limit(name):,} allowed" for name in short
+        )
         remedies = []
         if store == "onchip" and self._load(self._area(self._smallest(list(self.layers)))) <= 1:
             remedies.append("--weights ddr")
@@ -102,6 +127,7 @@ class Scheduler:
             remedies.append(f"--budget {math.ceil(share * 100) / 100:g}")
         remedies.append("a smaller model (harden,compact,int4 with --data)")
         return KancError(
-            f"the design does not fit {device.part}: at its narrowest it needs an estimated {needs}. "
+            f"the design does not fit {device.part}: at its narrowest it needs an estimated "
+            f"{needs}. "
             f"What would make it fit: {', '.join(remedies)}, or a larger --part."
         )

@@ -35,7 +35,11 @@ def find_headers(named: str | os.PathLike[str] | None) -> Path:
     if named is not None:
         roots = [Path(named)]
     else:
-        roots = [Path(os.environ[name]) for name in ("XILINX_HLS", "XILINX_VITIS") if os.environ.get(name)]
+        roots = [
+            Path(os.environ[name])
+            for name in ("XILINX_HLS", "XILINX_VITIS")
+            if os.environ.get(name)
+        ]
         package = importlib.util.find_spec("hls4ml")
         if package is not None and package.origin:
             roots.append(Path(package.origin).parent / "templates" / "vivado" / "ap_types")
@@ -43,19 +47,28 @@ def find_headers(named: str | os.PathLike[str] | None) -> Path:
         if (folder / "ap_int.h").is_file():
             return folder.resolve()
     if named is not None:
-        raise KancError(f"{named} holds no ap_int.h. Name the folder of AMD's ap_ headers, or a Vitis install.")
+        raise KancError(
+            f"{named} holds no ap_int.h. Name the folder of AMD's ap_ headers, or a Vitis install."
+        )
     raise MissingToolError(
         "C simulation needs AMD's ap_ headers. Install kanc's hls extra (pip install hls4ml), "
         "source Vitis's settings64.sh, or pass --ap-include FOLDER."
     )
 
 
-def load_design(folder: Path, output_shape: Shape, headers: str | os.PathLike[str] | None) -> Callable[[Array], Array]:
+def load_design(
+    folder: Path, output_shape: Shape, headers: str | os.PathLike[str] | None
+) -> Callable[[Array], Array]:
     compiler = find_compiler("CXX")
     flags = [*FLAGS, "-isystem", str(find_headers(headers))]
     library = load_library(folder, compiler, flags, _ENTRY, ".cpp")
     library.kanc_image_words.restype, library.kanc_simulate.restype = ctypes.c_long, None
-    library.kanc_simulate.argtypes = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_long, ctypes.c_void_p)
+    library.kanc_simulate.argtypes = (
+        ctypes.c_void_p,
+        ctypes.c_void_p,
+        ctypes.c_long,
+        ctypes.c_void_p,
+    )
     path = folder / "weights.bin"
     image = np.fromfile(path, "<u4") if path.is_file() else np.zeros(0, np.uint32)
     if len(image) != library.kanc_image_words():

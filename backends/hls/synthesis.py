@@ -25,7 +25,9 @@ def read_synthesis(folder: Path) -> dict[str, Any] | None:
         if root.tag != "profile":
             raise ElementTree.ParseError("its root is not a profile")
     except (ElementTree.ParseError, OSError) as error:
-        raise KancError(f"{path} is not a whole synthesis report ({error}). Run synthesis again.") from None
+        raise KancError(
+            f"{path} is not a whole synthesis report ({error}). Run synthesis again."
+        ) from None
 
     def number(*routes: str) -> float | None:
         for route in routes:
@@ -41,5 +43,8 @@ def read_synthesis(folder: Path) -> dict[str, Any] | None:
         "cycles": number("PerformanceEstimates/SummaryOfOverallLatency/Worst-caseLatency"),
         "target_ns": number("UserAssignments/TargetClockPeriod"),
         "achieved_ns": number("PerformanceEstimates/SummaryOfTimingAnalysis/EstimatedClockPeriod"),
-        **{name: number(*(f"AreaEstimates/Resources/{tag}" for tag in tags)) for name, tags in _AREA.items()},
+        **{
+            name: number(*(f"AreaEstimates/Resources/{tag}" for tag in tags))
+            for name, tags in _AREA.items()
+        },
     }

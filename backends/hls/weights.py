@@ -33,12 +33,16 @@ class Layout:
         self.rows, self.columns = (1, 1, *layer.kernel)[-2:]
         self.groups = layer.slots // lanes.slots
         self.real_tiles = self.tiles = math.ceil(layer.outputs / lanes.outputs)
-        self.real_positions = self.positions = layer.window.shape(shape[1:], layer.kernel)[-1] if layer.window else 1
+        self.real_positions = self.positions = (
+            layer.window.shape(shape[1:], layer.kernel)[-1] if layer.window else 1
+        )
         # A float sum must not come round again before its last addition is done.
         if layer.integer is None and layer.window is None:
             self.tiles = max(self.tiles, device.cycles(FLOAT_DISTANCE))
         elif layer.integer is None:
-            self.positions = max(self.positions, math.ceil(device.cycles(FLOAT_DISTANCE) / self.tiles))
+            self.positions = max(
+                self.positions, math.ceil(device.cycles(FLOAT_DISTANCE) / self.tiles)
+            )
         self.width = lanes.outputs * self.rows * lanes.slots
         self.per_word = 32 // layer.bits
         self.words = math.ceil(self.width / self.per_word)
@@ -54,11 +58,25 @@ class Layout:
         layer, lanes = self.layer, self.lanes
         weight = layer.weight.reshape(layer.outputs, -1)
         weight = np.pad(weight, [(0, self.tiles * lanes.outputs - layer.outputs), (0, 0)])
-        weight = weight.reshape(self.tiles, lanes.outputs, layer.inputs, self.groups, lanes.slots, self.rows, self.columns)
+        weight = weight.reshape(
+            self.tiles,
+            lanes.outputs,
+            layer.inputs,
+            self.groups,
+            lanes.slots,
+            self.rows,
+            self.columns,
+        )
         weight = weight.transpose(6, 2, 3, 0, 1, 5, 4).reshape(self.depth, self.width)
         words = self.beats * WORDS_IN_A_BEAT if lanes.streamed else self.words
         weight = np.pad(weight, [(0, 0), (0, words * self.per_word - self.width)])
         if layer.scale is None:
             return np.ascontiguousarray(weight).view(np.uint32)
-        codes = (weight.view(np.uint8) & ((1 << layer.bits) - 1)).astype(np.uint32).reshape(self.depth, words, -1)
-        return np.asarray((codes << (layer.bits * np.arange(self.per_word, dtype=np.uint32))).sum(2, np.uint32))
+        codes = (
+            (weight.view(np.uint8) & ((1 << layer.bits) - 1))
+            .astype(np.uint32)
+            .reshape(self.depth, words, -1)
+        )
+        return np.asarray(
+            (codes << (layer.bits * np.arange(self.per_word, dtype=np.uint32))).sum(2, np.uint32)
+        )

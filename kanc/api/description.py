@@ -7,6 +7,8 @@ from kanc.ir.cost import Tally, layer_cost, total_cost
 from kanc.ir.graph import Graph
 from kanc.ir.printer import family, number_type
 
+_MOST_LAYERS = 12
+
 
 def describe(graph: Graph) -> dict[str, Any]:
     layers = [
@@ -31,3 +33,39 @@ def _figures(cost: Tally) -> dict[str, Any]:
     return {
         name: getattr(cost, name) for name in ("weights", "weight_bytes", "rho_struct", "rho_bit")
     }
+
+
+def layer_shape(layer: dict[str, Any]) -> str:
+    kernel = f" {layer['kernel']}" if layer["kernel"] else ""
+    base = "" if layer["base"] else ", no base"
+    terms = f", k={layer['terms']}{base}" if layer["terms"] else ""
+    return f"{layer['inputs']} -> {layer['outputs']}{kernel}{terms}, {layer['type']}"
+
+
+def quality(metric: str, value: float) -> str:
+    return f"{value:.2f}%" if metric == "accuracy" else f"{value:.4g}"
+
+
+def before_and_after(report: dict[str, Any]) -> list[list[str]]:
+    """The rows of the table that sums up a compile."""
+    sides, measured = (report["source"], report["result"]), report["measured"]
+    before, after = (
+        {layer["name"]: layer_shape(layer) for layer in side["layers"]} for side in sides
+    )
+    rows = [[name, shape, after.get(name, "removed")] for name, shape in before.items()]
+    if len(rows) > _MOST_LAYERS:
+        rows[_MOST_LAYERS - 2 : -1] = [[f"{len(rows) - _MOST_LAYERS + 1} more", "", ""]]
+    for key, form in (
+        ("weights", ","),
+        ("weight_bytes", ","),
+        ("rho_struct", ".4f"),
+        ("rho_bit", ".4f"),
+    ):
+        rows.append([key.replace("t_by", "t by"), *(format(side[key], form) for side in sides)])
+    if metric := measured.get("metric"):
+        rows.append([metric, *(quality(metric, measured[side]) for side in ("source", "result"))])
+    if measured:
+        rows.append(
+            ["output change", "", f"{measured['output_change_percent']:.2f}% of the spread"]
+        )
+    return rows

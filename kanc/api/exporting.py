@@ -15,7 +15,7 @@ from kanc.atomic import check_writable, staged
 from kanc.backends.cfamily.building import MissingToolError
 from kanc.calibration import ranks
 from kanc.calibration.fidelity import row_errors
-from kanc.data import DataLike, load_for
+from kanc.data import DataLike
 from kanc.ir import file
 from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError, log, warn
@@ -117,7 +117,10 @@ class Destination:
         if self.kind != "hls" or graph.is_integer or not any(rounded):
             return graph
         if context.data is None or not all(rounded):
-            log.warning("hls: activations stay float32. With --data and every layer quantized, the datapath is integer.")
+            log.warning(
+                "hls: activations stay float32. With --data and every layer quantized, the "
+                "datapath is integer."
+            )
             return graph
         step = QuantizeActivations(bits=8 if context.task == "classify" else 16)
         context.recipe[:] = [graph.recipe]

@@ -42,7 +42,13 @@ def _device(options: dict[str, Any]) -> Device:
 
 
 def write(
-    graph: Graph, path: Path, scratch: Path, target: str, options: dict[str, Any], description: dict[str, Any], x: Array
+    graph: Graph,
+    path: Path,
+    scratch: Path,
+    target: str,
+    options: dict[str, Any],
+    description: dict[str, Any],
+    x: Array,
 ) -> dict[str, Any]:
     facts: dict[str, Any]
     if target == "c":

@@ -12,8 +12,8 @@ from kanc.passes import Context
 
 
 def check_name(path: Path) -> None:
-    if path.suffix.lower() != ".json":
-        raise KancError(f"{path} names no kind of report. End it in .json.")
+    if path.suffix.lower() not in (".json", ".html"):
+        raise KancError(f"{path} names no kind of report. End it in .json or .html.")
 
 
 def collect(
@@ -31,8 +31,14 @@ def collect(
     return report | ({"hls": artifact["hls"]} if "hls" in artifact else {})
 
 
-def write(path: Path, report: dict[str, Any]) -> None:
-    path.write_text(json.dumps(_finite(report), indent=2) + "\n", encoding="utf-8")
+def write(path: Path, report: dict[str, Any], context: Context, result: Graph) -> None:
+    if path.suffix.lower() == ".html":
+        from kanc.api.page import render
+
+        text = render(report, context, result)
+    else:
+        text = json.dumps(_finite(report), indent=2) + "\n"
+    path.write_text(text, encoding="utf-8")
 
 
 def _finite(value: Any) -> Any:

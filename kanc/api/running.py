@@ -71,9 +71,11 @@ def runner(
     return onnx_runner(path, threads) if kind == "onnx" else _pt2_runner(path, threads)
 
 
-def _folder_runner(path: Path, threads: int | None, kernel: str | None, headers: str | os.PathLike[str] | None) -> Runner:
-    from kanc.backends.hls.simulation import load_design
+def _folder_runner(
+    path: Path, threads: int | None, kernel: str | None, headers: str | os.PathLike[str] | None
+) -> Runner:
     from kanc.backends.c.running import load_c
+    from kanc.backends.hls.simulation import load_design
 
     notes = read_notes(path, "folder")
     try:

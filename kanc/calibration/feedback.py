@@ -8,6 +8,8 @@ from torch import Tensor
 
 from kanc.ir.layers import largest_code
 
+_FACTORS = [1.05**step for step in range(-4, 9)]
+_NARROW = 2048  # columns, up to which every factor is tried
 _BATCH = 64  # columns whose errors reach the later ones in a single product
 
 
@@ -24,6 +26,23 @@ def choose_scale(weight: Tensor, variance: Tensor, bits: int) -> Tensor:
         for scale in scales
     ]
     return scales.gather(0, torch.stack(errors).argmin(0)[None, ..., None])[0]
+
+
+def refine_scale(
+    weight: Tensor, scale: Tensor, mask: Tensor, gram: Tensor, bits: int
+) -> tuple[Tensor, Tensor]:
+    """Round at several scales near `scale` at once, and keep each output's best: codes and scale.
+
+    Feedback moves weights, so the scale that suits plain rounding is only a first guess.
+    """
+    factors = _FACTORS if weight.shape[-1] <= _NARROW else _FACTORS[::4]
+    scales = torch.cat([scale * factor for factor in factors], 1).float().to(scale.dtype)
+    stacked = weight.repeat(1, len(factors), 1)
+    codes = round_with_feedback(stacked / scales, mask.repeat(1, len(factors), 1), gram, bits)
+    miss = codes * scales - stacked
+    best = (miss @ gram * miss).sum(2).unflatten(1, (len(factors), -1)).argmin(1)
+    rows = (best * weight.shape[1] + torch.arange(weight.shape[1], device=best.device))[..., None]
+    return codes.take_along_dim(rows, 1), scales.take_along_dim(rows, 1)
 
 
 def round_with_feedback(weight: Tensor, mask: Tensor, gram: Tensor, bits: int) -> Tensor:

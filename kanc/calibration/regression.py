@@ -12,7 +12,7 @@ from torch import Tensor
 
 from kanc.calibration.activations import CHUNK_ELEMENTS
 from kanc.calibration.design import Design
-from kanc.calibration.feedback import choose_scale, round_with_feedback
+from kanc.calibration.feedback import choose_scale, refine_scale, round_with_feedback
 from kanc.calibration.ranks import total
 from kanc.ir.errors import KancError
 from kanc.ir.layers import FLOAT_BITS, Layer
@@ -54,6 +54,11 @@ class Regression:
         if not total(self.residual.sum()).isfinite():
             raise KancError("the model gives NaN or infinity on the data. Check the data's scale.")
 
+    @property
+    def _damping(self) -> float:
+        """The more samples for each column, the more the Gram matrix can be trusted."""
+        return min(_DAMPING, max(1e-4, 4 * _DAMPING * self.weight.shape[-1] / float(self.count)))
+
     def solve(self, bits: int, tune: bool) -> Layer:
         """The fitted layer. With `tune`, the ridge is chosen on an eighth of the samples."""
         layer, design = self.layer, self.design
@@ -68,10 +73,12 @@ class Regression:
             gram, step = self._step(inputs, span, before - start[..., span], tune)
             self.weight[..., span] += step.to(self.dtype)
             if bits != FLOAT_BITS:
+                block, damped = self.weight[..., span], _damped(gram, self._damping)
                 if scale is None:
-                    scale = choose_scale(self.weight, self.variance, bits)
-                damped = _damped(gram, _DAMPING)
-                codes = round_with_feedback(self.weight[..., span] / scale, mask, damped, bits)
+                    guess = choose_scale(self.weight, self.variance, bits)
+                    codes, scale = refine_scale(block, guess, mask, damped, bits)
+                else:
+                    codes = round_with_feedback(block / scale, mask, damped, bits)
                 self.weight[..., span] = codes * scale
             if turn < len(blocks) * sweeps:
                 change = (self.weight[..., span] - before).mT
@@ -99,7 +106,7 @@ class Regression:
         samples, mask = self.design.samples, self.mask[..., span]
         cut = samples - samples // 8 if tune else samples
         gram, pull = self._normal(inputs, span, 0, cut)
-        ridge = _DAMPING
+        ridge = self._damping
         if tune:
             held_gram, held_pull = self._normal(inputs, span, cut, samples)
             errors: dict[int, float] = {}

@@ -60,7 +60,9 @@ def input_scores(layer: Layer, moments: "Moments") -> Array:
     return np.asarray(moments.sensitivity @ variance)
 
 
-def eliminate_terms(layer: Layer, moments: "Moments", k: int, shared: bool) -> tuple[Array, Array]:
+def eliminate_terms(
+    layer: Layer, moments: "Moments", k: int, base: bool, shared: bool
+) -> tuple[Array, Array]:
     """Keep k terms for each input by dropping, one at a time, the term that is least missed.
 
     The other features of the same input stand in for a dropped term as far as they can, as in
@@ -79,11 +81,13 @@ def eliminate_terms(layer: Layer, moments: "Moments", k: int, shared: bool) -> t
     inverse = np.linalg.inv(covariance * (used[:, :, None] & used[:, None]) + ridge * identity)
     mixing = np.tile(identity, (layer.inputs, 1, 1))
     kept = np.ones_like(used)
-    for _ in range(layer.terms - k):
+    for turn in range(-(not base), layer.terms - k):
         pivots = np.diagonal(inverse, 0, 1, 2)
         loss = np.diagonal(energy, 0, 1, 2) / np.where(kept, pivots, 1)
         loss = np.where(kept, np.where(used, loss, -1e-300), np.inf)[:, first:]
         drop = first + (np.full(layer.inputs, loss.sum(0).argmin()) if shared else loss.argmin(1))
+        if turn < 0:  # the base goes first
+            drop = np.zeros_like(drop)
         share = (inverse[inputs, :, drop] / pivots[inputs, drop][:, None])[..., None]
         inverse = inverse - share * inverse[inputs, drop][:, None]
         mixing = mixing - share * mixing[inputs, drop][:, None]

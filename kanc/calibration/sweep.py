@@ -23,14 +23,21 @@ from kanc.progress import track
 _SAMPLES = 32_768  # of a convolution's positions, unless there are more rows than this
 
 
-def refit(graph: Graph, reference: Graph, x: Array, seed: int, device: str) -> Graph:
-    """Fit each layer's kept weights to the outputs of its namesake in `reference`."""
-    return on_compact(graph, lambda small: _Sweep(small, reference, None, seed).run(x, device))
+def refit(
+    graph: Graph, reference: Graph, x: Array, seed: int, device: str, recorded: dict[str, Tensor]
+) -> Graph:
+    """Fit each layer's kept weights to the outputs of its namesake in `reference`.
+
+    `recorded` keeps the reference's values on `x` from one call to the next.
+    """
+    return on_compact(
+        graph, lambda small: _Sweep(small, reference, None, seed).run(x, device, recorded)
+    )
 
 
 def quantize(graph: Graph, bits: Mapping[str, int], x: Array, seed: int, device: str) -> Graph:
     """Round the layers named in `bits` with error feedback."""
-    return on_compact(graph, lambda small: _Sweep(small, small, bits, seed).run(x, device))
+    return on_compact(graph, lambda small: _Sweep(small, small, bits, seed).run(x, device, {}))
 
 
 class _Sweep:
@@ -41,16 +48,17 @@ class _Sweep:
         self.fitted: dict[str, Op] = {}
         self.targets: dict[str, Tensor] = {}
 
-    def run(self, x: Array, device: str) -> Graph:
+    def run(self, x: Array, device: str, recorded: dict[str, Tensor]) -> Graph:
         graph, reference = self.graph, self.reference
         rows = tensor(my_share(x[: affordable_rows(reference) * place()[1]])).to(device)
         names = [name for name in graph.layers if self.bits is None or name in self.bits]
         kept = {name: self._kept(name) for name in names}
         if self.bits is None:
             kept |= {node.name: kept[node.inputs[0]] for node in graph.nodes if self._follows(node)}
-        self.targets = record(reference, rows, kept)
+        if missing := kept.keys() - recorded.keys():
+            recorded |= record(reference, rows, missing)
         for name, (axis, units) in kept.items():
-            self.targets[name] = self.targets[name].index_select(axis + 1, tensor(units).to(device))
+            self.targets[name] = recorded[name].index_select(axis + 1, tensor(units).to(device))
         steps = graph.walk(rows, self._apply)
         for _ in track(
             steps, "refitting" if self.bits is None else "rounding", len(graph.nodes) + 1

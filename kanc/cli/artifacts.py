@@ -8,7 +8,6 @@ from typer import Argument, Option
 
 from kanc.cli import flags
 from kanc.cli.console import say, table
-from kanc.cli.summary import quality
 from kanc.ir.errors import KancError, warn
 
 Artifact = Annotated[Path, Argument(metavar="ARTIFACT", help="What `kanc compile` wrote.")]
@@ -58,6 +57,7 @@ def evaluate(
     ap_include: flags.ApInclude = None,
 ) -> None:
     """Measure an artifact's accuracy, or its root mean square error."""
+    from kanc.api.description import quality
     from kanc.api.running import runner
     from kanc.calibration.fidelity import Judge, infer_task
     from kanc.data import read_data
@@ -91,7 +91,10 @@ def bench(
     from kanc.api.timing import median_times
     from kanc.progress import track
 
-    runners = {str(path): runner(path, threads=threads, kernel=kernel, ap_include=ap_include) for path in artifacts}
+    runners = {
+        str(path): runner(path, threads=threads, kernel=kernel, ap_include=ap_include)
+        for path in artifacts
+    }
     rng, rows = np.random.default_rng(0), []
     for batch in track(flags.whole_numbers(batches, "--batch"), "timing"):
         calls = {

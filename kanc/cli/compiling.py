@@ -29,11 +29,29 @@ def compile_model(
             "is exact.",
         ),
     ] = "",
+    max_drop: Annotated[
+        float | None,
+        Option(
+            metavar="POINTS",
+            help="Search for the smallest model that loses at most this much accuracy (for a "
+            "regressor, percent of the outputs' spread).",
+        ),
+    ] = None,
+    max_bytes: Annotated[
+        int | None,
+        Option(help="Search for the most accurate model whose .kanc file is at most this large."),
+    ] = None,
+    seconds: Annotated[
+        float | None,
+        Option("--time", metavar="SECONDS", help="How long to search. By default, 420."),
+    ] = None,
     output: Annotated[
         Path | None, Option("--output", "-o", help="A .onnx (the default), .pt2 or .kanc file.")
     ] = None,
     target: Annotated[Target | None, Option(help="Write a folder of source code.")] = None,
-    report: Annotated[Path | None, Option(metavar="F.json", help="Also write a report.")] = None,
+    report: Annotated[
+        Path | None, Option(metavar="F.json|F.html", help="Also write a report.")
+    ] = None,
     print_ir: flags.PrintIr = False,
     plugin: flags.Plugins = None,
     data: Annotated[
@@ -93,23 +111,40 @@ def compile_model(
         ),
     ] = None,
     weights: Annotated[
-        str | None, Option(help="Where HLS weights live: onchip, ddr, or auto (by fit).", rich_help_panel=_TARGETS)
+        str | None,
+        Option(
+            help="Where HLS weights live: onchip, ddr, or auto (by fit).", rich_help_panel=_TARGETS
+        ),
     ] = None,
-    part: Annotated[str | None, Option(help="The FPGA. By default, the ZCU104's.", rich_help_panel=_TARGETS)] = None,
+    part: Annotated[
+        str | None, Option(help="The FPGA. By default, the ZCU104's.", rich_help_panel=_TARGETS)
+    ] = None,
     resources: Annotated[
-        str | None, Option(metavar="dsp=N,bram18=N,uram=N,lut=N", help="The part's size.", rich_help_panel=_TARGETS)
+        str | None,
+        Option(
+            metavar="dsp=N,bram18=N,uram=N,lut=N", help="The part's size.", rich_help_panel=_TARGETS
+        ),
     ] = None,
-    clock: Annotated[float | None, Option(help="The period in ns. By default, 5.", rich_help_panel=_TARGETS)] = None,
+    clock: Annotated[
+        float | None, Option(help="The period in ns. By default, 5.", rich_help_panel=_TARGETS)
+    ] = None,
     budget: Annotated[
-        float | None, Option(help="The share of each resource to use. By default, 0.8.", rich_help_panel=_TARGETS)
+        float | None,
+        Option(
+            help="The share of each resource to use. By default, 0.8.", rich_help_panel=_TARGETS
+        ),
     ] = None,
     vectors: Annotated[
-        int | None, Option(min=1, help="Golden vectors for the testbench. By default, 8.", rich_help_panel=_TARGETS)
+        int | None,
+        Option(
+            min=1, help="Golden vectors for the testbench. By default, 8.", rich_help_panel=_TARGETS
+        ),
     ] = None,
     ap_include: flags.ApInclude = None,
 ) -> None:
     """Compress a model with passes, and write it as an artifact."""
     from kanc.api import reports
+    from kanc.api.compiling import with_search
     from kanc.api.exporting import Destination
     from kanc.api.loading import load
     from kanc.api.measuring import Comparison
@@ -117,11 +152,10 @@ def compile_model(
     from kanc.calibration import ranks
     from kanc.data import load_for
     from kanc.data.dataset import warn_if_shared
-    from kanc.passes import Pipeline
     from kanc.passes.pipeline import make_context
 
     flags.load_plugins(plugin)
-    pipeline = Pipeline(passes)
+    pipeline = with_search(passes, max_drop, max_bytes, seconds)
     kind = target.value if target else None
     output = output or Path(f"{_stem(model)}_{kind}" if kind else f"{_stem(model)}.onnx")
     inputs = (model, data, val, evaluation, check, source)
@@ -181,7 +215,7 @@ def compile_model(
             context, result, artifact, comparison.measure(result, scratch if built else None)
         )
         if report is not None:
-            reports.write(outputs.enter_context(staged(report)), found)
+            reports.write(outputs.enter_context(staged(report)), found, context, result)
     if print_ir:
         say(f"{result}\n")
     print_summary(found)

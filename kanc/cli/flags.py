@@ -75,7 +75,9 @@ PrintIr = Annotated[bool, Option("--print-ir", help="Print the graph.")]
 Threads = Annotated[int | None, Option(min=1, help="Threads to run on. By default, all cores.")]
 ApInclude = Annotated[
     Path | None,
-    Option(help="AMD's ap_ headers or a Vitis install, to simulate HLS with.", rich_help_panel=TARGETS),
+    Option(
+        help="AMD's ap_ headers or a Vitis install, to simulate HLS with.", rich_help_panel=TARGETS
+    ),
 ]
 Kernel = Annotated[
     str | None,

@@ -8,7 +8,6 @@ from typer import Argument
 from kanc.cli import flags
 from kanc.cli.console import say, table
 from kanc.cli.hardware import print_estimate
-from kanc.cli.summary import layer_shape
 from kanc.ir.errors import KancError
 
 
@@ -24,7 +23,7 @@ def inspect(
     check: flags.Check = None,
 ) -> None:
     """Show a model's layers and what they cost."""
-    from kanc.api.description import describe
+    from kanc.api.description import describe, layer_shape
     from kanc.api.loading import load
     from kanc.api.running import NOTES, kind_of, read_notes
     from kanc.ir.arrays import show

@@ -1,16 +1,19 @@
 """A graph as a module to train, with the paper's penalties."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from kanc.ir.arrays import Array
 from kanc.ir.cost import layer_cost, total_cost
 from kanc.ir.errors import KancError
 from kanc.ir.graph import Graph
 from kanc.ir.layers import FLOAT_BITS
-from kanc.ir.torch_module import Network
+from kanc.ir.torch_module import Network, tensor
 from kanc.training.weights import TrainedWeight, open_logits
 
 
@@ -43,6 +46,20 @@ class Trainable(Network):
             layer_cost(op).dense // op.dense.slots for op in graph.layers.values()
         )
         self.train()
+
+    @torch.no_grad()
+    def centre(self, means: Mapping[str, Array]) -> None:
+        """Train as if the features had mean zero. This changes no output.
+
+        Basis values are mostly positive, so otherwise every step, and every rounding that flips,
+        shifts a layer's outputs all one way, and only a tiny rate is stable.
+        """
+        mode = self.training
+        for name, mean in means.items():
+            step = self.eval().step(name)
+            step.centre = tensor(mean.swapaxes(1, 2)).float().reshape(-1, *step.weight.shape[1:])
+            step.bias += step.bias - step.weight_and_bias()[1]
+        self.train(mode)
 
     def _counts(self, name: str) -> _Counts:
         layer, weight = self.source.layers[name], self._weights[name]
@@ -88,29 +105,25 @@ class Trainable(Network):
         return torch.stack(bits).sum() / (self._dense * FLOAT_BITS)
 
     def parameter_groups(self, rate: float, gate_rate: float) -> list[dict[str, object]]:
-        """For Adam. `rate` is relative to the size of a layer's weights, which varies widely."""
+        """For Adam. `rate` is relative to the size of each tensor, which varies widely."""
         groups: list[dict[str, object]] = []
-        for name, weight in self._weights.items():
-            values = self.step(name).weight
-            size = float(values.detach().square().sum() / (values != 0).sum().clamp(min=1)) ** 0.5
-            groups.append({"params": [values], "lr": rate * max(size, 1e-3)})
-            if weight.gates is not None:
+        for path, values in self.named_parameters():
+            role = path.rpartition(".")[2]
+            size = math.sqrt(values.detach().square().sum() / (values != 0).sum().clamp(min=1))
+            rates = {
+                "weight": rate * max(size, 1e-3),
+                "log_scale": rate / 20,
+                "learned_bits": gate_rate,
+            }
+            group: dict[str, object] = {
+                "params": [values],
+                "lr": rates.get(role, rate / 20 * (size or 1)),
+            }
+            if role in ("slot", "branch"):
                 # Each gate's share of the cost shrinks as the model grows, and eps must follow.
-                groups.append(
-                    {
-                        "params": list(weight.gates.parameters()),
-                        "lr": gate_rate,
-                        "eps": 0.02 / self._dense,
-                        "steady": True,
-                    }
-                )
-            if weight.learned_bits is not None:
-                groups.append({"params": [weight.learned_bits], "lr": gate_rate})
-        taken = {id(p) for group in groups for p in group["params"]}  # type: ignore[attr-defined]
-        return [
-            *groups,
-            {"params": [p for p in self.parameters() if id(p) not in taken], "lr": rate / 20},
-        ]
+                group |= {"lr": gate_rate, "eps": 0.02 / self._dense, "steady": True}
+            groups.append(group)
+        return groups
 
     @torch.no_grad()
     def to_graph(self) -> Graph:

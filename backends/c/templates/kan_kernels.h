@@ -51,6 +51,10 @@
 #define KAN_FUNCTION static __attribute__((unused)) KAN_TARGET
 #define KAN_INLINE static inline __attribute__((always_inline, unused)) KAN_TARGET
 #define KAN_UNROLL _Pragma("GCC unroll 16")
+/* Sums held as __m512i, whatever their lanes, cost GCC a register move at every step. */
+typedef int16_t kan_int16x16 __attribute__((vector_size(32)));
+typedef int16_t kan_int16x32 __attribute__((vector_size(64)));
+typedef int32_t kan_int32x16 __attribute__((vector_size(64)));
 #else
 #define KAN_FUNCTION static
 #define KAN_INLINE static inline
@@ -157,45 +161,71 @@ KAN_INLINE int32x4_t kan_neon_step(int32x4_t sum, int32x4_t four, int32x4_t weig
 #define KAN_SPREAD(a) vdupq_n_s32(kan_four(a))
 #define KAN_STEP(sum, a, w) kan_neon_step(sum, a, w)
 #define KAN_FLUSH(to, sum) vst1q_s32(to, vaddq_s32(vld1q_s32(to), sum))
-#elif KAN_ISA == KAN_AVX2
-#define KAN_VECTOR __m256i
-#define KAN_ZERO _mm256_setzero_si256()
-#define KAN_LOAD(w) _mm256_loadu_si256((const __m256i *)(w))
-#define KAN_SPREAD(a) _mm256_set1_epi32(kan_four(a))
-#define KAN_STEP(sum, a, w) _mm256_add_epi16(sum, _mm256_maddubs_epi16(a, w))
-#define KAN_FLUSH(to, sum)               \
-    _mm256_storeu_si256((__m256i *)(to), \
-                        _mm256_add_epi32(KAN_LOAD(to), _mm256_madd_epi16(sum, _mm256_set1_epi16(1))))
-#else
-#define KAN_VECTOR __m512i
-#define KAN_ZERO _mm512_setzero_si512()
+#elif KAN_ISA == KAN_VNNI
+#define KAN_VECTOR kan_int32x16
+#define KAN_ZERO ((KAN_VECTOR){0})
 #define KAN_LOAD(w) _mm512_loadu_si512(w)
-#define KAN_SPREAD(a) _mm512_set1_epi32(kan_four(a))
-#if KAN_ISA == KAN_VNNI
-#define KAN_STEP(sum, a, w) _mm512_dpbusd_epi32(sum, a, w)
-#define KAN_FLUSH(to, sum) _mm512_storeu_si512(to, _mm512_add_epi32(KAN_LOAD(to), sum))
-#else
-#define KAN_STEP(sum, a, w) _mm512_add_epi16(sum, _mm512_maddubs_epi16(a, w))
+#define KAN_SPREAD(a) ((KAN_VECTOR)_mm512_set1_epi32(kan_four(a)))
+#define KAN_STEP(sum, a, w) ((KAN_VECTOR)_mm512_dpbusd_epi32((__m512i)(sum), (__m512i)(a), w))
+#define KAN_FLUSH(to, sum) _mm512_storeu_si512(to, _mm512_add_epi32(KAN_LOAD(to), (__m512i)(sum)))
+#elif KAN_ISA == KAN_AVX512
+#define KAN_VECTOR kan_int16x32
+#define KAN_ZERO ((KAN_VECTOR){0})
+#define KAN_LOAD(w) _mm512_loadu_si512(w)
+#define KAN_SPREAD(a) ((KAN_VECTOR)_mm512_set1_epi32(kan_four(a)))
+#define KAN_STEP(sum, a, w) ((sum) + (KAN_VECTOR)_mm512_maddubs_epi16((__m512i)(a), w))
 #define KAN_FLUSH(to, sum) \
-    _mm512_storeu_si512(to, _mm512_add_epi32(KAN_LOAD(to), _mm512_madd_epi16(sum, _mm512_set1_epi16(1))))
-#endif
+    _mm512_storeu_si512(   \
+        to, _mm512_add_epi32(KAN_LOAD(to), _mm512_madd_epi16((__m512i)(sum), _mm512_set1_epi16(1))))
+#else
+#define KAN_VECTOR kan_int16x16
+#define KAN_ZERO ((KAN_VECTOR){0})
+#define KAN_LOAD(w) _mm256_loadu_si256((const void *)(w))
+#define KAN_SPREAD(a) ((KAN_VECTOR)_mm256_set1_epi32(kan_four(a)))
+#define KAN_STEP(sum, a, w) ((sum) + (KAN_VECTOR)_mm256_maddubs_epi16((__m256i)(a), w))
+#define KAN_FLUSH(to, sum) \
+    _mm256_storeu_si256(   \
+        (void *)(to),      \
+        _mm256_add_epi32(KAN_LOAD(to), _mm256_madd_epi16((__m256i)(sum), _mm256_set1_epi16(1))))
 #endif
 #include "kan_product.h"
 #endif
 
 #if KAN_INTEGER
-/* features[i] = table[starts[i] + codes[i]]. A table ends in three spare bytes, since a gather
- * reads four at a time. */
-KAN_INLINE void KAN(look_up)(const uint8_t *restrict table, const int32_t *restrict starts,
-                             const int32_t *restrict codes, int count, uint8_t *restrict features) {
+/* Input i gets the `width` features (1, 2 or 4) at entry starts[i] + codes[i] of the table.
+ * A table ends in three spare bytes, since a gather always reads four. */
+KAN_INLINE void KAN(look_up)(const int width, const uint8_t *restrict table,
+                             const int32_t *restrict starts, const int32_t *restrict codes,
+                             int count, uint8_t *restrict features) {
     int i = 0;
 #if KAN_ISA >= KAN_AVX512
     for (; i + 16 <= count; i += 16) {
         const __m512i at = _mm512_add_epi32(_mm512_loadu_si512(starts + i), _mm512_loadu_si512(codes + i));
-        const __m512i found = _mm512_i32gather_epi32(at, table, 1);
-        _mm_storeu_si128((__m128i *)(features + i), _mm512_cvtepi32_epi8(found));
+        void *to = features + i * width;
+        if (width == 4) _mm512_storeu_si512(to, _mm512_i32gather_epi32(at, table, 4));
+        if (width == 2) _mm256_storeu_si256(to, _mm512_cvtepi32_epi16(_mm512_i32gather_epi32(at, table, 2)));
+        if (width == 1) _mm_storeu_si128(to, _mm512_cvtepi32_epi8(_mm512_i32gather_epi32(at, table, 1)));
     }
 #endif
-    for (; i < count; i++) features[i] = table[starts[i] + codes[i]];
+    for (; i < count; i++) memcpy(features + i * width, table + (starts[i] + codes[i]) * width, (size_t)width);
+}
+
+/* The same where all inputs share one table of 256 bytes, which fits in four registers. */
+KAN_INLINE void KAN(look_up_shared)(const uint8_t *restrict table, const int32_t *restrict codes,
+                                    int count, uint8_t *restrict features) {
+    int i = 0;
+#if KAN_ISA >= KAN_AVX512
+    const __m512i t0 = _mm512_loadu_si512(table), t1 = _mm512_loadu_si512(table + 64);
+    const __m512i t2 = _mm512_loadu_si512(table + 128), t3 = _mm512_loadu_si512(table + 192);
+    for (; i + 16 <= count; i += 16) {
+        const __m512i code = _mm512_loadu_si512(codes + i), word = _mm512_srli_epi32(code, 2);
+        const __mmask16 upper = _mm512_test_epi32_mask(code, _mm512_set1_epi32(128));
+        const __m512i four = _mm512_mask_blend_epi32(upper, _mm512_permutex2var_epi32(t0, word, t1),
+                                                     _mm512_permutex2var_epi32(t2, word, t3));
+        const __m512i byte = _mm512_rorv_epi32(four, _mm512_slli_epi32(code, 3));
+        _mm_storeu_si128((__m128i *)(features + i), _mm512_cvtepi32_epi8(byte));
+    }
+#endif
+    for (; i < count; i++) features[i] = table[codes[i]];
 }
 #endif

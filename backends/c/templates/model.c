@@ -87,36 +87,50 @@ void ${p}_predict(const float *x, float *y, size_t rows, ${p}_workspace *workspa
 #define KAN_MOST_THREADS 64
 #define KAN_ROWS_FOR_A_THREAD $worthwhile /* fewer take less time than starting one */
 
+/* Threads claim a block at a time, so one that is delayed does not hold up the rest. */
 typedef struct {
     const float *x;
     float *y;
-    size_t rows;
-    kan_workspace *workspace;
-} kan_share;
+    size_t left, block;
+    kan_workspace *spare;
+    pthread_mutex_t lock;
+} kan_job;
 
-static void *run_share(void *argument) {
-    const kan_share *share = argument;
-    ${p}_predict(share->x, share->y, share->rows, share->workspace);
+static void *work(void *argument) {
+    kan_job *job = argument;
+    pthread_mutex_lock(&job->lock);
+    kan_workspace *workspace = job->spare++;
+    while (job->left) {
+        const size_t count = job->left < job->block ? job->left : job->block;
+        const float *x = job->x;
+        float *y = job->y;
+        job->x += count * ${P}_INPUTS, job->y += count * ${P}_OUTPUTS, job->left -= count;
+        pthread_mutex_unlock(&job->lock);
+        run_block(x, y, (int)count, workspace);
+        pthread_mutex_lock(&job->lock);
+    }
+    pthread_mutex_unlock(&job->lock);
     return NULL;
 }
 
 void ${p}_predict_threads(const float *x, float *y, size_t rows, ${p}_workspace *workspaces,
                           int threads) {
-    kan_share shares[KAN_MOST_THREADS];
-    pthread_t helpers[KAN_MOST_THREADS];
-    size_t count = rows / KAN_ROWS_FOR_A_THREAD, started = 0, done = 0;
-    if (threads < 1) threads = 1;
-    if (count > (size_t)threads) count = (size_t)threads;
+    size_t count = rows / KAN_ROWS_FOR_A_THREAD, started = 0;
     if (count > KAN_MOST_THREADS) count = KAN_MOST_THREADS;
-    for (; started + 1 < count; started++, done += rows / count) {
-        const kan_share share = {x + done * ${P}_INPUTS, y + done * ${P}_OUTPUTS, rows / count,
-                                 workspaces + started + 1};
-        shares[started] = share;
-        if (pthread_create(&helpers[started], NULL, run_share, &shares[started])) break;
+    if (threads < 2 || count < 2) {
+        ${p}_predict(x, y, rows, workspaces);
+        return;
     }
-    if (done < rows) { /* this thread does the rest, which is more if a helper failed to start */
-        ${p}_predict(x + done * ${P}_INPUTS, y + done * ${P}_OUTPUTS, rows - done, workspaces);
-    }
+    if (count > (size_t)threads) count = (size_t)threads;
+    /* Blocks of equal size, and as many for each thread. */
+    const size_t blocks = (rows + count * KAN_BLOCK - 1) / (count * KAN_BLOCK) * count;
+    size_t block = (rows + blocks - 1) / blocks;
+    if (block > 6 && (block + 5) / 6 * 6 <= KAN_BLOCK) block = (block + 5) / 6 * 6; /* whole tiles */
+    kan_job job = {x, y, rows, block, workspaces, PTHREAD_MUTEX_INITIALIZER};
+    pthread_t helpers[KAN_MOST_THREADS];
+    while (started + 1 < count && !pthread_create(&helpers[started], NULL, work, &job)) started++;
+    work(&job);
     while (started) pthread_join(helpers[--started], NULL);
+    pthread_mutex_destroy(&job.lock);
 }
 #endif

@@ -1,0 +1,84 @@
+"""Try candidate recipes against a budget, on rows that nothing is fitted on."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from kanc.calibration import ranks
+from kanc.calibration.fidelity import Drop
+from kanc.ir.errors import warn
+from kanc.ir.file import to_bytes
+from kanc.ir.gathering import compact_graph
+from kanc.ir.graph import Graph
+from kanc.passes.base import Pass
+from kanc.passes.context import Context
+
+
+@dataclass(frozen=True)
+class Trial:
+    recipe: tuple[Pass, ...]
+    graph: Graph
+    drop: Drop
+    distortion: float  # the mean square change in the outputs: smooth, where the drop is not
+    size: int  # of its compact form as a .kanc file
+    within: bool
+
+
+class Trials:
+    """`errors` is how many standard errors of sampling noise a candidate must leave spare."""
+
+    def __init__(
+        self, context: Context, budget: float, errors: float, seconds: float = math.inf
+    ) -> None:
+        self.context, self.budget, self.errors = context, budget, errors
+        self.deadline = time.monotonic() + seconds
+        self.judge, self.rows = context.judge, context.held_out
+        # The noise of a candidate that changes nothing is the least that any can have.
+        floor = self.judge.drop(self.judge.source, context.val is not None).bound(errors)
+        if (
+            budget < math.inf
+            and self.judge.task == "classify"
+            and context.val is None
+            and self.judge.is_too_sure
+        ):
+            warn(
+                f"the source is sure of nearly all {len(self.rows):,} held-out rows, having "
+                "probably "
+                "trained on them, so they say little about new rows. Pass --val with rows it "
+                "never saw."
+            )
+        elif 3 * floor > budget:
+            warn(
+                f"{len(self.rows)} validation rows are too few to resolve a loss of {budget:g} "
+                f"points, so the cut will be cautious. Pass --val with "
+                f"{math.ceil(3 * floor / max(budget, 1e-3) * len(self.rows)):,} rows or more."
+            )
+
+    @property
+    def seconds_left(self) -> float:
+        return ranks.agreed(self.deadline - time.monotonic())
+
+    def assess(self, recipe: Sequence[Pass], graph: Graph) -> Trial:
+        small = compact_graph(graph)
+        outputs = self.context.predict(small, self.rows.x)
+        drop = ranks.agreed(self.judge.drop(outputs, self.context.val is not None))
+        size, distortion = len(to_bytes(small)), ranks.agreed(self.judge.change(outputs).value ** 2)
+        trial = Trial(
+            tuple(recipe), graph, drop, distortion, size, drop.bound(self.errors) <= self.budget
+        )
+        spec = ",".join(map(str, recipe))
+        self.context.frontier.append(
+            {
+                "recipe": spec,
+                "bytes": size,
+                "drop": drop.value,
+                "noise": drop.noise,
+                "within": trial.within,
+            }
+        )
+        return trial
+
+    def describe(self, trial: Trial) -> str:
+        rows = "--val" if self.context.val is not None else "the data, held out"
+        return f"loses {self.judge.describe(trial.drop)} on {len(self.rows):,} rows of {rows}"
