@@ -1,9 +1,11 @@
-"""The `.kanc` file: safetensors, with the graph as JSON in its metadata. See docs/format.md."""
+"""The `.kanc` file: safetensors, with the graph as JSON beside the weights. See docs/format.md."""
 
 import hashlib
 import json
 import math
 import typing
+import zlib
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import fields
 from functools import cache
@@ -21,12 +23,13 @@ from kanc.ir.errors import GraphError, KancError, require
 from kanc.ir.expr import Expr, const, var
 from kanc.ir.graph import Graph, Node
 from kanc.ir.layers import Edges, Kan
-from kanc.ir.limits import MAX_ELEMENTS, MAX_NODES
+from kanc.ir.limits import MAX_ELEMENTS, MAX_HEADER_BYTES, MAX_NODES
 from kanc.ir.packing import pack, unpack
 from kanc.ir.verifier import verify
 
 FORMAT_VERSION = 1
-_KEY = "kanc"
+_KEY, _GRAPH = "kanc", "graph"
+_PLAIN_TYPES = ("float32", "int16")
 _MAX_EXPR_STEPS = 10_000
 _PLAIN_OPS = (
     *(ops.Pointwise, ops.Norm, ops.Pool, ops.Softmax),
@@ -42,8 +45,14 @@ def to_bytes(graph: Graph) -> bytes:
         for node in verify(graph).nodes
     ]
     body = {field.name: getattr(graph, field.name) for field in fields(graph)} | {"nodes": nodes}
-    header = {"version": FORMAT_VERSION, "sha256": _digest(body, writer.tensors), "graph": body}
-    return safetensors.numpy.save(writer.tensors, {_KEY: _json(header)})
+    return pack_file(body, writer.tensors)
+
+
+def pack_file(body: object, tensors: Mapping[str, Array]) -> bytes:
+    """A small model is mostly description, so that is deflated and stored as a tensor too."""
+    tensors = {**tensors, _GRAPH: np.frombuffer(zlib.compress(_json(body).encode(), 9), np.uint8)}
+    header = {"version": FORMAT_VERSION, "sha256": _digest(tensors)}
+    return safetensors.numpy.save(tensors, {_KEY: _json(header)})
 
 
 def is_kanc(path: Path) -> bool:
@@ -65,10 +74,12 @@ def read(path: Path) -> Graph:
                     f"{FORMAT_VERSION}. Upgrade kanc."
                 )
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-        require(header["sha256"] == _digest(header["graph"], tensors), "its checksum is wrong")
-        return verify(_Reader(tensors).graph(header["graph"]))
+        require(header["sha256"] == _digest(tensors), "its checksum is wrong")
+        body = zlib.decompressobj().decompress(tensors[_GRAPH].tobytes(), MAX_HEADER_BYTES)
+        return verify(_Reader(tensors).graph(json.loads(body)))
     except (
         safetensors.SafetensorError,
+        zlib.error,
         GraphError,
         ArithmeticError,
         AttributeError,
@@ -86,8 +97,8 @@ def _json(value: object) -> str:
     return json.dumps(value, separators=(",", ":"), default=int)
 
 
-def _digest(body: object, tensors: Mapping[str, Array]) -> str:
-    digest = hashlib.sha256(_json(body).encode())
+def _digest(tensors: Mapping[str, Array]) -> str:
+    digest = hashlib.sha256()
     for name in sorted(tensors):
         digest.update(_json([name, tensors[name].dtype.name, tensors[name].shape]).encode())
         digest.update(tensors[name].tobytes())
@@ -95,8 +106,15 @@ def _digest(body: object, tensors: Mapping[str, Array]) -> str:
 
 
 class _Writer:
+    """Arrays of one type share a tensor, since each tensor costs a line of safetensors' header."""
+
     def __init__(self) -> None:
-        self.tensors: dict[str, Array] = {}
+        self._parts: dict[str, list[Array]] = {}
+        self._sizes: Counter[str] = Counter()
+
+    @property
+    def tensors(self) -> dict[str, Array]:
+        return {name: np.concatenate(parts) for name, parts in self._parts.items()}
 
     def encode(self, value: object) -> object:
         if isinstance(value, Record):
@@ -115,15 +133,17 @@ class _Writer:
         return self._array(value) if isinstance(value, np.ndarray) else value
 
     def _array(self, array: Array) -> object:
-        name = str(len(self.tensors))
-        if array.dtype in (np.float32, np.int16):
-            self.tensors[name] = array
-            return name
         kind = {"bool": "bool", "int8": "code"}.get(array.dtype.name, "index")
-        largest = max(int(array.max()), -int(array.min()))
-        bits = max(1, largest.bit_length() + (kind == "code"))
-        self.tensors[name] = pack(array.view(np.uint8) if kind == "bool" else array, bits)
-        return [name, kind, bits, array.shape]
+        if array.dtype.name in _PLAIN_TYPES:
+            kind, bits, stored = array.dtype.name, 8 * array.itemsize, array.ravel()
+        else:
+            largest = max(int(array.max()), -int(array.min()))
+            bits = max(1, largest.bit_length() + (kind == "code"))
+            stored = pack(array.view(np.uint8) if kind == "bool" else array, bits)
+        name = stored.dtype.name
+        self._parts.setdefault(name, []).append(stored)
+        self._sizes[name] += len(stored)
+        return [kind, bits, self._sizes[name] - len(stored), array.shape]
 
 
 @cache
@@ -171,18 +191,18 @@ class _Reader:
         return value
 
     def _array(self, value: Any) -> Array:
-        if isinstance(value, str):
-            array = self.tensors[value]
-            require(array.dtype in (np.float32, np.int16), f"tensor {value} has a wrong type")
-            self._count(array.size)
-            return array
-        name, kind, bits, shape = value
-        shape, packed = self.decode(tuple[int, ...], shape), self.tensors[name]
+        kind, bits, start, shape = value
+        shape, plain = self.decode(tuple[int, ...], shape), kind in _PLAIN_TYPES
         count = math.prod(shape)
         self._count(count)
+        name, size = (kind, count) if plain else ("uint8", -(-count * bits // 8))
+        packed = self.tensors[name][start : start + size]
+        require(
+            start >= 0 and packed.dtype == name and packed.shape == (size,), "an array is cut short"
+        )
+        if plain:
+            return packed.reshape(shape)
         require(1 <= bits <= {"bool": 1, "code": 8, "index": 32}[kind], "a bit width is wrong")
-        whole = packed.dtype == np.uint8 and packed.shape == (-(-count * bits // 8),)
-        require(whole, f"tensor {name} has the wrong size")
         values = unpack(packed, bits, count, signed=kind != "index").reshape(shape)
         return values.astype(bool) if kind == "bool" else values
 

@@ -64,7 +64,7 @@ def run_exactly(node: Node, inputs: list[Array]) -> Array:
                     x[:, *(slice(at, at + (n - 1) * step + 1, step) for at, n, step in span)]
                     for span in spans
                 )
-                return _in_order(taps) * _single(1 / np.prod(op.kernel))
+                return _single(_in_order(taps) * _single(1 / np.prod(op.kernel)))
             case ops.Softmax():
                 x = np.moveaxis(x, op.axis + 1, -1)
                 shifted = x - x.max(-1, keepdims=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from kanc.calibration.scores import eliminate_terms, narrowed
 from kanc.ir.arrays import Array
-from kanc.ir.errors import KancError
+from kanc.ir.errors import KancError, warn
 from kanc.ir.graph import Graph
 from kanc.ir.layers import Kan, Layer
 from kanc.passes.base import option, per_layer, register_pass
@@ -67,6 +67,7 @@ class DropTerms(TermBudget):
             if self.terms or b != (layers[n].terms, True)
         }
         if not budgets:
+            warn("the term budget changes nothing: no layer has more terms than it allows")
             return graph
         moments = self.moments(graph, context)
         joint = self.chosen_score(context) == "data" and self.share != "edge" and self.terms is None

@@ -63,7 +63,9 @@ class Pipeline:
         for path in context.scratch if ranks.place()[0] == 0 else ():
             with suppress(OSError):
                 path.unlink()
-        return replace(graph, recipe=",".join(filter(None, context.recipe)))
+        return replace(
+            graph, recipe=",".join(filter(None, context.recipe)) if self.passes else graph.recipe
+        )
 
 
 def make_context(
@@ -93,7 +95,7 @@ def make_context(
         source=source,
         reference=source,
         data=None if data is None else load_for(graph, data, "train"),
-        val=None if val is None else load_for(graph, val, "test"),
+        val=None if val is None else load_for(graph, val, "val"),
         seed=seed,
         device=_checked_device(device),
         rows=rows,

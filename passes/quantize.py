@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from kanc.ir.errors import KancError
+from kanc.ir.errors import KancError, warn
 from kanc.ir.graph import Graph
 from kanc.ir.layers import FLOAT_BITS
 from kanc.passes.base import REGISTRY, Pass, option, per_layer, register_pass
@@ -54,6 +54,9 @@ class Quantize(Pass):
 
     def apply(self, graph: Graph, context: Context) -> Graph:
         widths = {n: b for n, b in self._widths(graph).items() if b < graph.layers[n].bits}
+        asked = self._widths(graph)
+        if narrower := [n for n, op in graph.layers.items() if op.bits < asked[n] < FLOAT_BITS]:
+            warn(f"{self} leaves {', '.join(narrower)} at the fewer bits that training gave")
         return self.round_layers(graph, widths, context)
 
     def round_layers(self, graph: Graph, widths: dict[str, int], context: Context) -> Graph:

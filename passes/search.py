@@ -4,12 +4,13 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 from kanc.calibration import ranks
 from kanc.ir.errors import KancError, log, warn
 from kanc.ir.graph import Graph
+from kanc.passes.activations import QuantizeActivations
 from kanc.passes.base import Pass, option, register_pass
 from kanc.passes.context import Context
 from kanc.passes.options import POSITIVE
@@ -40,12 +41,19 @@ class Search(Pass):
         None, "accuracy points, or percent of a regressor's spread", least=0
     )
     max_bytes: int | None = option(None, "the size of the .kanc file", least=1)
+    act: int | None = option(
+        None, "also make activations integer, at this width, within the budget", least=4, most=16
+    )
     seconds: float = option(420.0, "the time to spend", least=POSITIVE)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if (self.max_drop is None) == (self.max_bytes is None):
             raise KancError("the search needs one goal. Give either --max-drop or --max-bytes.")
+
+    @property
+    def makes_integer(self) -> bool:  # type: ignore[override]
+        return self.act is not None
 
     def check(
         self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
@@ -56,7 +64,7 @@ class Search(Pass):
         trials = Trials(
             context, math.inf if self.max_drop is None else self.max_drop, _ERRORS, self.seconds
         )
-        search = _Search(graph, trials, self.max_bytes)
+        search = _Search(graph, trials, self.max_bytes, self.act)
         best = search.run(self.seconds)
         context.recipe += [str(step) for step in best.recipe] or [""]
         if best.graph is graph:
@@ -83,11 +91,14 @@ def _quietly() -> Iterator[None]:
 
 
 class _Search:
-    def __init__(self, graph: Graph, trials: Trials, max_bytes: int | None) -> None:
+    def __init__(
+        self, graph: Graph, trials: Trials, max_bytes: int | None, act: int | None
+    ) -> None:
         self.graph, self.trials, self.max_bytes = graph, trials, max_bytes
         self.context, self.space = trials.context, Space(graph)
-        self.start = trials.assess([], graph)
-        self.best = self.start
+        self.last_steps: list[Pass] = [] if act is None else [QuantizeActivations(bits=act)]
+        self.start = self.best = trials.assess(*self._made(self.space.whole))
+        self.tried = [self.start]
         self._trial_seconds = 0.0
         self._step_seconds = 0.0
 
@@ -98,14 +109,20 @@ class _Search:
                 f"{self.trials.describe(self.start)}. Cut less before it."
             )
         with _quietly():
-            path = self._explore(reserve=seconds * (1 - _EXPLORING))
+            self._explore(reserve=seconds * (1 - _EXPLORING))
+            path = self._efficient()
             self._finish([trial for trial in path if trial.size < self.best.size or self.max_bytes])
         if self.max_bytes and self.best.size > self.max_bytes:
             raise KancError(
                 f"the smallest model found takes {min(t.size for t in path):,} bytes, above "
                 f"--max-bytes {self.max_bytes}. Allow more bytes, or more --time."
             )
-        return self.best
+        best = self.best
+        for step in self.last_steps if best is not self.start else ():
+            best = replace(
+                best, recipe=(*best.recipe, step), graph=step.apply(best.graph, self.context)
+            )
+        return best
 
     def _consider(self, trial: Trial) -> Trial:
         def rank(each: Trial) -> tuple[float, ...]:
@@ -117,13 +134,36 @@ class _Search:
             self.best = trial
         return trial
 
+    def _made(self, setting: Setting) -> tuple[list[Pass], Graph]:
+        graph, recipe = self.graph, self.space.passes(setting)
+        with _quietly():
+            for step in recipe:
+                graph = step.apply(graph, self.context)
+        return recipe, graph
+
+    def _assess(self, recipe: list[Pass], graph: Graph) -> Trial:
+        """The trial is judged after the last steps, but keeps the graph from before them."""
+        final = graph
+        for step in self.last_steps:
+            final = step.apply(final, self.context)
+        trial = self.trials.assess([*recipe, *self.last_steps], final)
+        return self._consider(replace(trial, recipe=tuple(recipe), graph=graph))
+
     def _try(self, setting: Setting) -> Trial:
-        began, graph, recipe = time.monotonic(), self.graph, self.space.passes(setting)
-        for step in recipe:
-            graph = step.apply(graph, self.context)
-        trial = self._consider(self.trials.assess(recipe, graph))
+        began = time.monotonic()
+        trial = self._assess(*self._made(setting))
+        self.tried.append(trial)
+        self.tried = self._efficient()  # which frees the graphs of the rest
         self._trial_seconds = ranks.agreed(time.monotonic() - began)
         return trial
+
+    def _efficient(self) -> list[Trial]:
+        """Largest first, the candidates that no smaller one matches."""
+        kept: list[Trial] = []
+        for trial in sorted(self.tried, key=lambda each: each.size):
+            if not kept or trial.distortion < kept[-1].distortion:
+                kept.append(trial)
+        return kept[::-1]
 
     def _is_far_enough(self, trial: Trial) -> bool:
         """Whether it meets the size, or has lost more than distillation could win back."""
@@ -131,32 +171,37 @@ class _Search:
             return trial.size <= self.max_bytes
         budget = self.trials.budget
         return trial.drop.value > (
-            10 * budget + 5 if self.context.task == "classify" else 10 * budget
+            4 * budget + 1 if self.context.task == "classify" else 10 * budget
         )
 
-    def _opening(self, reserve: float) -> tuple[Setting, Trial]:
-        """The boldest uniform cut that is still near the goal. Small candidates are quick to try."""
+    def _opening(self) -> tuple[Setting, Trial]:
+        """The boldest uniform cut that is near the goal.
+
+        Bold cuts come first, being quick to try. Milder ones follow until one is safe to return.
+        """
         most = max(self.space.terms.values(), default=0)
-        cuts = [(2, 0.5, 4), (3, 0.75, 6), (max(4, most // 2), 1.0, 8)]
+        cuts = [(2, 0.5, 4), (3, 0.75, 5), (max(4, most // 2), 1.0, 6), (most, 1.0, 8)]
+        near = None
         for cut in cuts if not self._is_far_enough(self.start) else ():
-            if self.trials.seconds_left - self._trial_seconds < reserve / 2:
+            if self.trials.seconds_left < 2 * self._trial_seconds:
                 break
             trial = self._try(setting := self.space.uniform(*cut))
-            if (
+            close = (
                 trial.size > self.max_bytes
                 if self.max_bytes
                 else trial.drop.value <= 2 * self.trials.budget
-            ):
-                return setting, trial
-        return self.space.whole, self.start
+            )
+            near = near or ((setting, trial) if close else None)
+            if near and trial.within:
+                break
+        return near or (self.space.whole, self.start)
 
-    def _explore(self, reserve: float) -> list[Trial]:
-        """Ever smaller candidates. Each makes the move that adds least distortion for its saving.
+    def _explore(self, reserve: float) -> None:
+        """Try ever smaller candidates. Each move adds the least distortion for its saving.
 
         A move's price is remembered, and only the cheapest is measured again at each step.
         """
-        setting, trial = self._opening(reserve)
-        path, size = [trial], self.space.weight_bits
+        (setting, last), size = self._opening(), self.space.weight_bits
         prices: dict[Knob, float] = {}
         fresh: dict[Knob, Trial] = {}
         for _ in track(count(), "exploring"):
@@ -166,22 +211,18 @@ class _Search:
                 if size(new) <= size(setting) * (1 - _SMALLEST_MOVE)
             }
             moves = moves or dict(self.space.moves(setting))
-            # A size must be met whatever the time, so then each move is taken as it comes.
+            # A size must be met whatever the time, so then moves are taken at their old prices.
             late = self.trials.seconds_left - self._trial_seconds < reserve
-            if not moves or self._is_far_enough(path[-1]) or (late and not self.max_bytes):
+            if not moves or self._is_far_enough(last) or (late and not self.max_bytes):
                 break
-            knob = min(
-                moves, key=lambda k: (0 if late else prices.get(k, -math.inf), size(moves[k]))
-            )
+            knob = min(moves, key=lambda k: (prices.get(k, -math.inf), size(moves[k])))
             if knob not in fresh:
                 fresh[knob] = self._try(moves[knob])
                 saving = max(math.log(size(setting) / size(moves[knob])), 1e-6)
-                prices[knob] = (fresh[knob].distortion - path[-1].distortion) / saving
+                prices[knob] = (fresh[knob].distortion - last.distortion) / saving
                 if not late:
                     continue
-            path.append(fresh[knob])
-            setting, fresh = moves[knob], {}
-        return path
+            setting, last, fresh = moves[knob], fresh[knob], {}
 
     def _finish(self, path: list[Trial]) -> None:
         """Bisect the path for the smallest candidate that distillation brings within the budget."""
@@ -211,7 +252,7 @@ class _Search:
         if epochs * steps < 30:
             return None
         began, step, reference = time.monotonic(), Recover(epochs=epochs), context.reference
-        found = self.trials.assess([*trial.recipe, step], step.apply(trial.graph, context))
+        found = self._assess([*trial.recipe, step], step.apply(trial.graph, context))
         context.reference = reference
         self._step_seconds = ranks.agreed((time.monotonic() - began) / (epochs * steps))
-        return self._consider(found)
+        return found

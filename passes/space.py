@@ -113,7 +113,12 @@ class Space:
         quantize = [Quantize(bits=_joined([setting[knob] for knob in each("bits")]))] * changed(
             "bits"
         )
-        return [harden, *quantize, Compact()] if harden.has_budget else [*quantize]
+        masked = any(op.mask is not None for op in self.graph.layers.values())
+        return [
+            *[harden] * harden.has_budget,
+            *quantize,
+            *[Compact()] * (harden.has_budget or masked),
+        ]
 
 
 def _joined(values: list[T]) -> T | tuple[T, ...]:

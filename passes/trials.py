@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from kanc.calibration import ranks
 from kanc.calibration.fidelity import Drop
@@ -13,6 +13,8 @@ from kanc.ir.gathering import compact_graph
 from kanc.ir.graph import Graph
 from kanc.passes.base import Pass
 from kanc.passes.context import Context
+
+_FEWEST_ROWS, _ENOUGH_ROWS = 20, 100
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,11 @@ class Trials:
         self, context: Context, budget: float, errors: float, seconds: float = math.inf
     ) -> None:
         self.context, self.budget, self.errors = context, budget, errors
-        self.deadline = time.monotonic() + seconds
         self.judge, self.rows = context.judge, context.held_out
+        # A standard error is itself uncertain on few rows, and on very few it says nothing.
+        self.errors *= 1 + _ENOUGH_ROWS / len(self.rows) / 2
+        self._can_judge = len(self.rows) >= _FEWEST_ROWS or budget == math.inf
+        self.deadline = time.monotonic() + seconds
         # The noise of a candidate that changes nothing is the least that any can have.
         floor = self.judge.drop(self.judge.source, context.val is not None).bound(errors)
         if (
@@ -44,9 +49,13 @@ class Trials:
         ):
             warn(
                 f"the source is sure of nearly all {len(self.rows):,} held-out rows, having "
-                "probably "
-                "trained on them, so they say little about new rows. Pass --val with rows it "
-                "never saw."
+                "probably trained on them, so they say little about new rows. Pass --val with "
+                "rows that it never saw."
+            )
+        elif context.task == "regress" and len(self.rows) < _ENOUGH_ROWS:
+            warn(
+                f"{len(self.rows)} validation rows are too few to bound a regressor's error, so "
+                f"the cut will be cautious or none. Pass --val with {_ENOUGH_ROWS} rows or more."
             )
         elif 3 * floor > budget:
             warn(
@@ -63,11 +72,11 @@ class Trials:
         small = compact_graph(graph)
         outputs = self.context.predict(small, self.rows.x)
         drop = ranks.agreed(self.judge.drop(outputs, self.context.val is not None))
-        size, distortion = len(to_bytes(small)), ranks.agreed(self.judge.change(outputs).value ** 2)
-        trial = Trial(
-            tuple(recipe), graph, drop, distortion, size, drop.bound(self.errors) <= self.budget
-        )
         spec = ",".join(map(str, recipe))
+        whole = replace(small, recipe=",".join(filter(None, [*self.context.recipe, spec])))
+        size, distortion = len(to_bytes(whole)), ranks.agreed(self.judge.change(outputs).value ** 2)
+        within = self._can_judge and drop.bound(self.errors) <= self.budget
+        trial = Trial(tuple(recipe), graph, drop, distortion, size, within)
         self.context.frontier.append(
             {
                 "recipe": spec,

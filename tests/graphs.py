@@ -2,6 +2,7 @@
 
 import numpy as np
 
+import kanc
 from kanc.frontends import functional, pooling
 from kanc.frontends.value import Value, concat
 from kanc.ir import ops
@@ -9,6 +10,7 @@ from kanc.ir.activations import ACTIVATIONS
 from kanc.ir.bases import bumps, fourier, polynomial, spline, wavelet
 from kanc.ir.expr import X, Y, var
 from kanc.ir.graph import Builder
+from kanc.ir.interpreter import interpret
 from kanc.ir.layers import Edges, kan
 from kanc.ir.verifier import verify
 
@@ -139,3 +141,16 @@ def assert_close(actual, expected, tolerance=1e-4):
     actual, expected = (np.reshape(y, (len(y), -1)) for y in (actual, expected))
     error = np.abs(actual - expected).max(1) / np.abs(expected).max(1).clip(min=1)
     assert error.max() <= tolerance
+
+
+def compiled(seed, spec):
+    graph = random_graph(seed)
+    return kanc.compile(graph, spec, rows_for(graph, 80, seed=1) if "act" in spec else None)
+
+
+def assert_golden(actual, graph, x):
+    """To the bit for an integer graph."""
+    expected = interpret(graph, x)
+    if graph.is_integer:
+        np.testing.assert_array_equal(actual, expected)
+    assert_close(actual, expected)

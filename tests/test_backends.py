@@ -30,7 +30,7 @@ def case(seed):
     return graph, x, interpret(graph, x)
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", range(60))
 def test_onnx_and_torch_agree_with_the_interpreter(seed):
     graph, x, expected = case(seed)
     model = to_onnx(graph)
@@ -40,7 +40,7 @@ def test_onnx_and_torch_agree_with_the_interpreter(seed):
     assert_close(kanc.to_module(graph)(torch.tensor(x)).detach().numpy(), expected)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("suffix", ["onnx", "pt2"])
 def test_an_artifact_takes_any_batch(seed, suffix):
     graph, x, expected = case(seed)

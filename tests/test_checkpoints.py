@@ -325,3 +325,25 @@ def test_a_huge_file_is_refused_unread():
         file.truncate(9 << 30)
     with pytest.raises(kanc.KancError, match="past the limit of 8 GiB"):
         kanc.load("m.pt")
+
+
+def test_entries_that_only_look_like_something_else(model):
+    matches(kanc.load(saved({"optimal_model": model.state_dict()})), model)
+    matches(
+        kanc.load(
+            saved(prefixed(model.state_dict(), "net.") | {"criterion.weight": torch.ones(3)})
+        ),
+        model,
+    )
+    with pytest.raises(kanc.KancError, match="more than one order"):
+        kanc.load(saved(named(b=ref.Spline(4, 4), a=ref.Spline(4, 4)).state_dict()))
+
+
+def test_a_factory_must_agree_with_a_pickle_and_may_tie_weights():
+    with pytest.raises(kanc.KancError, match="GELU in the checkpoint, but SiLU"):
+        kanc.load(saved(ref.Spline(3, 2, activation=nn.GELU)), model=ref.Spline(3, 2))
+    twice, other = (nn.Sequential(*[ref.Spline(3, 3)] * 2) for _ in range(2))
+    safetensors.torch.save_model(twice, "m")
+    matches(kanc.load("m", model=other), twice)
+    with pytest.raises(kanc.KancError, match=r"used more than once.*--model"):
+        kanc.load("m")

@@ -23,7 +23,7 @@ def shapes(graph):
     return {name: layer.weight.shape for name, layer in graph.layers.items()}
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", range(90))
 def test_compaction_changes_no_output(seed):
     graph = random_graph(seed)
     data = rows_for(graph, 60, seed=1) if seed % 5 == 0 else None

@@ -152,3 +152,43 @@ def test_unscaled_pixels_get_a_warning(digits, train, recwarn):
     assert not recwarn
     with pytest.warns(kanc.KancWarning, match="far outside its grid"):
         load_for(digits, (train["x"] + 1) * 127.5, "train")
+
+
+@pytest.mark.parametrize(
+    ("text", "x", "y"),
+    [
+        ("x,y,z\n1.5,2,3.5\n4,5,6\n", [[1.5, 2], [4, 5]], [3.5, 6]),
+        ("0,1\n1.5,2\n4,5\n", [[1.5, 2], [4, 5]], None),
+        ("400,410,label\n1.5,2,1\n4,5,0\n", [[1.5, 2], [4, 5]], [1, 0]),
+        ("# label,a,b\n1,3,2\n0,4,5\n", [[3, 2], [4, 5]], [1, 0]),
+        ("target,a,b\n-,kg,m\n1,3,2\n0,4,5\n", [[3, 2], [4, 5]], [1, 0]),
+    ],
+)
+def test_unusual_headers(text, x, y):
+    Path("d.csv").write_text(text)
+    data = read_data("d.csv", "train", (2,))
+    assert (data.x.tolist(), None if data.y is None else data.y.tolist()) == (x, y)
+
+
+def test_a_whole_number_feature_is_not_taken_for_the_label():
+    Path("d.csv").write_text("age,bmi,charges\n41,20.5,100.5\n33,31.5,80.5\n")
+    with pytest.raises(kanc.KancError, match="--label"):
+        read_data("d.csv", "train", (2,))
+
+
+def test_validation_rows_are_preferred_to_test_rows():
+    splits = {"x_train": X, "x_val": 2 * X, "x_test": 3 * X}
+    assert [read_data(splits, role, (3,)).x[0, 0] for role in ("train", "val", "test")] == [
+        0.5,
+        1,
+        1.5,
+    ]
+
+
+def test_samples_one_by_one_and_a_saved_subset():
+    assert_read(read_data(list(zip(X, Y, strict=True)), "train", (3,)))
+    torch.save(
+        Subset(TensorDataset(torch.tensor(X[::-1].copy()), torch.tensor([1, 0, 2])), [2, 1, 0]),
+        "d.pt",
+    )
+    assert_read(read_data("d.pt", "train", (3,)))

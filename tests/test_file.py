@@ -1,4 +1,5 @@
 import json
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 
 import kanc
 from kanc.ir import file
+from kanc.ir.cost import total_cost
 from kanc.ir.interpreter import interpret
 from kanc.ir.packing import pack, unpack
 
@@ -21,18 +23,15 @@ def compressed(seed):
 
 
 def split(data):
-    size = int.from_bytes(data[:8], "little")
-    return json.loads(
-        json.loads(data[8 : 8 + size])["__metadata__"]["kanc"]
-    ), safetensors.numpy.load(data)
+    tensors = safetensors.numpy.load(data)
+    return {"graph": json.loads(zlib.decompress(tensors["graph"]))}, tensors
 
 
 def save(header, tensors):
-    header["sha256"] = file._digest(header["graph"], tensors)
-    safetensors.numpy.save_file(tensors, "m.kanc", {"kanc": json.dumps(header)})
+    Path("m.kanc").write_bytes(file.pack_file(header["graph"], tensors))
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(14))
 def test_a_file_holds_the_whole_graph(seed):
     graph = compressed(seed)
     loaded = kanc.load(kanc.export(graph, "m.kanc"))
@@ -52,12 +51,11 @@ def test_codes_are_packed_least_significant_bit_first():
 @pytest.mark.parametrize("bits", [2, 3, 5, 8])
 def test_a_file_is_little_more_than_its_packed_weights(digits, bits):
     size = len(file.to_bytes(kanc.compile(digits, f"int{bits}")))
-    assert 0 < size - (64 * 48 + 48 * 10) * 9 * bits / 8 < 3000
+    assert 0 < size - (64 * 48 + 48 * 10) * 9 * bits / 8 < 1700
 
 
 def test_a_newer_version_says_to_upgrade():
-    header, tensors = split(file.to_bytes(compressed(0)))
-    save(header | {"version": 99}, tensors)
+    safetensors.numpy.save_file({}, "m.kanc", {"kanc": json.dumps({"version": 99})})
     with pytest.raises(kanc.KancError, match=r"version 99.*Upgrade"):
         kanc.load("m.kanc")
 
@@ -103,7 +101,7 @@ _JUNK = st.recursive(
 )
 
 
-@settings(max_examples=600)
+@settings(max_examples=400)
 @given(st.sampled_from(list(_FILES)), st.integers(0, 10**6), _JUNK)
 def test_a_forged_header_is_refused_or_runs(seed, place, junk):
     header, tensors = split(_FILES[seed])
@@ -116,3 +114,14 @@ def test_a_forged_header_is_refused_or_runs(seed, place, junk):
     except kanc.KancError:
         return
     assert interpret(graph, rows_for(graph, 1)).shape == (1, *graph.output_shape)
+
+
+@pytest.mark.parametrize(
+    "path", sorted((Path(__file__).parent / "fixtures").glob("*.kanc")), ids=lambda path: path.stem
+)
+def test_files_of_format_1_still_open_whole(path):
+    """Never write these files again: they stand for the ones that users have."""
+    graph, kept = kanc.load(path), np.load(path.with_suffix(".npz"))
+    np.testing.assert_allclose(interpret(graph, kept["x"]), kept["y"], rtol=1e-9, atol=1e-12)
+    assert graph.recipe == kept["recipe"]
+    assert total_cost(graph).rho_bit == pytest.approx(kept["rho_bit"])

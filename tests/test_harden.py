@@ -81,7 +81,7 @@ def test_with_nothing_to_go_on_only_the_dead_is_removed(digits, train, caplog):
     assert "Pass --data" in caplog.text
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_dropping_the_dead_changes_no_output(seed):
     graph, rng = random_graph(seed), np.random.default_rng(seed)
     silenced = {

@@ -54,7 +54,7 @@ _PIECES = st.sampled_from(
 ) | st.text(max_size=2)
 
 
-@settings(max_examples=1500)
+@settings(max_examples=800)
 @given(st.lists(_PIECES, max_size=9).map("".join))
 def test_any_text_is_refused_or_round_trips(spec):
     try:

@@ -71,6 +71,8 @@ def test_pruned_and_refined_models_are_traced_and_left_alone():
     assert model.acts is acts
     assert files == {path: path.stat().st_mtime_ns for path in Path().rglob("*")}
     assert graph.input_shape == (4,)
+    model.saveckpt("kept")
+    assert_close(kanc.runner(kanc.load("kept"))(x[:, [0, 3]]), model(x).detach().numpy())
     matches(graph, model)
 
 
@@ -89,3 +91,15 @@ def test_multiplication_nodes_are_sliced_whole():
     small = kanc.compile(hardened, "compact")
     assert small.layers["act_fun.1"].inputs == 3
     assert_close(kanc.runner(small)(x), kanc.runner(hardened)(x), 1e-6)
+
+
+def test_a_factory_gets_the_symbolic_functions_of_the_config():
+    model = network([2, 2])
+    model.fix_symbolic(0, 1, 0, "sin", fit_params_bool=False, verbose=False, log_history=False)
+    model.saveckpt("m")
+    matches(kanc.load("m", model=network([2, 2])), model)
+    with pytest.raises(kanc.KancError, match="base_fun_name is silu in the checkpoint"):
+        kanc.load("m", model=network([2, 2], base_fun="identity"))
+    Path("m_config.yml").unlink()
+    with pytest.raises(kanc.KancError, match="symbolic edges"):
+        kanc.load("m_state", model=network([2, 2]))

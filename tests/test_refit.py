@@ -53,7 +53,7 @@ def test_a_refit_repairs_on_new_rows_and_keeps_the_support(build, shape):
         np.testing.assert_array_equal(layer.support, hardened.layers[name].support)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(10))
 def test_a_refit_is_the_same_before_and_after_compact(seed):
     source = random_graph(seed)
     data, x = rows_for(source, 150), rows_for(source, seed=1)

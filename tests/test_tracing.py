@@ -57,6 +57,7 @@ def test_a_residual_network_traces_and_compacts():
 
 
 FORWARDS = [
+    lambda m, x: m.kan(x - m.mean.type_as(x)) * m.matrix[:, 0].expand_as(x[..., :5]),
     lambda m, x: m.kan(x),
     lambda m, x: m.kan(x.reshape(-1, 6)).view(x.size(0), 4, -1).mean(1),
     lambda m, x: m.kan(x)[:, -1],

@@ -12,9 +12,8 @@ from kanc.backends.cfamily.ops import emit_op
 from kanc.ir.arrays import show
 from kanc.ir.errors import KancError
 from kanc.ir.gathering import compact_graph
-from kanc.ir.graph import INPUT, Graph, Node
+from kanc.ir.graph import Graph, Node
 from kanc.ir.layers import Kan
-from kanc.ir.ops import Reshape
 from kanc.ir.printer import mnemonic
 
 _MOST_ROWS = 96  # in a block: enough to pay for reading the weights once

@@ -244,7 +244,7 @@ class _Integer:
 
 
 def _safe_run(weight: Array, greatest: int) -> int:
-    """How many steps of `weight` [out, depth, 4] always fit 16-bit sums, each of two products a step."""
+    """How many steps of `weight` [out, depth, 4] always fit 16-bit sums of pairs of products."""
     pairs = weight.reshape(len(weight), -1, 2, 2).astype(np.int32)
     reach = np.stack([pairs.clip(min=0).sum(-1), -pairs.clip(max=0).sum(-1)]) * greatest
     for run in (256, 128, 64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2):

@@ -140,6 +140,9 @@ class Code:
     def spend(self, operations: Sequence[str], depth: Sequence[str] | None = None) -> None:
         """Note the arithmetic being written, and its longest chain, for an estimate."""
 
+    def independent(self, array: str) -> None:
+        """Note that no two iterations of the present loop touch the same element of `array`."""
+
     def table(self, name: str, values: Array) -> str:
         """Define a flat constant array, and return its name."""
         name, flat = f"{self.scope}_{identifier(name)}", values.ravel()

@@ -154,6 +154,7 @@ def _pool(code: Code, op: ops.Pool, shape: Shape, result: Shape) -> None:
     ):
         source = [plus(scaled(a, step), k) for a, step, k in zip(at, op.stride, tap, strict=True)]
         target = f"y[{offset(at, result)}]"
+        code.independent("y")
         combine = Y + X if op.kind == "mean" else call("where", X < Y, Y, X)
         assign(code, target, combine, {"x": f"x0[{offset(source, shape)}]", "y": target})
     if op.kind == "mean":

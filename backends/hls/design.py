@@ -141,6 +141,9 @@ class Design(Code):
         chain = operations if depth is None else depth
         self._current.cycles += self.device.cycles(sum(OPERATIONS[name][0] for name in chain))
 
+    def independent(self, array: str) -> None:
+        self.pragma(f"dependence variable={array} type=inter dependent=false")
+
     def partition(self, name: str, dims: Sequence[int]) -> None:
         for dim in dims:
             self.pragma(f"array_partition variable={name} type=complete dim={dim}")
@@ -167,7 +170,7 @@ class Design(Code):
         dims: Sequence[int] = (),
         ports: str = "s2p",
     ) -> None:
-        """A buffer, with a bank for each index of `dims`. It is static so as to stay off the stack."""
+        """A buffer with a bank for each index of `dims`. It is static, to stay off the stack."""
         self(f"static {kind} {name}{''.join(f'[{size}]' for size in shape)};")
         self._bind(name, f"ram_{ports}", shape, width, dims)
 

@@ -88,7 +88,7 @@ class LayerWriter:
             self._drain(lambda o, u: offset([n, o], (vectors, layer.outputs)))
 
     def _push_function(self, planes: Planes) -> Shape:
-        """Write the function that moves the line buffer down one row. Returns the buffer's shape."""
+        """Write the function that moves the line buffer down a row. Returns its shape."""
         code, layer, layout = self.code, self.layer, self.layout
         span = (layout.rows - 1) * planes.dilation[0] + 1
         width = (
@@ -100,7 +100,7 @@ class LayerWriter:
         buffer = f"{feature_type(layer)} lines{''.join(f'[{size}]' for size in shape)}"
 
         def site(at: list[str]) -> Site:
-            code.pragma("dependence variable=lines type=inter dependent=false")
+            code.independent("lines")
             code(f"const int column = {plus(at[0], -planes.before[1])};")
             code(
                 f"const bool inside = row >= 0 && row < {planes.size[0]} && column >= 0 && column "
@@ -144,7 +144,8 @@ class LayerWriter:
 
         def feature(row: str, column: str, depth: str, u: str, s: str) -> str:
             place = plus(scaled(u, planes.stride[1]), scaled(column, planes.dilation[1]))
-            return f"lines[{scaled(row, planes.dilation[0])}][{plus(scaled(place, layer.inputs * layout.groups), depth)}][{s}]"
+            at = plus(scaled(place, layer.inputs * layout.groups), depth)
+            return f"lines[{scaled(row, planes.dilation[0])}][{at}][{s}]"
 
         if lines[0] > fresh:
             with code.repeat("prime", [("k", lines[0] - fresh)]) as (k,):
@@ -206,20 +207,19 @@ class LayerWriter:
 
     def _fetch(self, row: str) -> None:
         code, layout = self.code, self.layout
-        if self.lanes.streamed and not self.layer.window:
-            code(f"const ap_uint<128> beat = weights[{row}];")
         code(f"uint32_t words[{layout.words}];")
         code.partition("words", [1])
-        with code.unrolled("word", "w", layout.words) as w:
-            if not self.lanes.streamed:
+        if not self.lanes.streamed:
+            with code.unrolled("word", "w", layout.words) as w:
                 code(f"words[{w}] = {self.weights}[{row}][{w}];")
-            elif self.layer.window:
-                code(
-                    f"words[{w}] = kan_word(fetched[{row}][{w} / {WORDS_IN_A_BEAT}], {w} % "
-                    f"{WORDS_IN_A_BEAT});"
-                )
-            else:
-                code(f"words[{w}] = kan_word(beat, {w});")
+            return
+        with code.unrolled("beat", "b", layout.beats) as b:
+            source = f"fetched[{row}][{b}]" if self.layer.window else f"weights[{row}]"
+            code(f"const ap_uint<128> beat = {source};")
+            with code.unrolled("word", "w", min(WORDS_IN_A_BEAT, layout.words)) as w:
+                at = plus(scaled(b, WORDS_IN_A_BEAT), w)
+                guard = f"if ({at} < {layout.words}) " if b != "0" else ""
+                code(f"{guard}words[{at}] = kan_word(beat, {w});")
 
     def _drain(self, target: Callable[[str, str], str]) -> None:
         code, layer, layout, lanes = self.code, self.layer, self.layout, self.lanes.outputs

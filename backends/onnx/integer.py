@@ -55,7 +55,7 @@ def _products(layer: Kan, form: IntegerForm, operands: int) -> list[_Product]:
     """One product, if the base's shift fits into its weights; else one for each branch."""
 
     def shift(branch: Branch) -> int:
-        return form.base_shift * (branch.slots.start < layer.first_term)
+        return form.base_shift if branch.slots.start < layer.first_term else 0
 
     least, greatest = form.extent(slice(None))
     largest = largest_code(layer.bits) << form.base_shift

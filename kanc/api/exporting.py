@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +24,7 @@ from kanc.ir.graph import Graph
 from kanc.ir.interpreter import interpret
 from kanc.ir.layers import Kan
 from kanc.ir.verifier import verify
-from kanc.passes import Context, Pipeline, QuantizeActivations
+from kanc.passes import Context, Pipeline, QuantizeActivations, Search
 from kanc.passes.pipeline import make_context
 
 if TYPE_CHECKING:
@@ -111,9 +112,20 @@ class Destination:
         if self.is_folder:
             folders.check(path, self.kind, self.options)
 
+    def adapt(self, pipeline: Pipeline, context: Context) -> Pipeline:
+        """A search for C or HLS judges its candidates as the integer models that they will be."""
+        *before, last = pipeline.passes or (None,)
+        if not self.is_folder or not isinstance(last, Search) or last.act or context.data is None:
+            return pipeline
+        return Pipeline([*filter(None, before), replace(last, act=_activation_bits(context))])
+
     def prepare(self, graph: Graph, context: Context) -> Graph:
         """With data, a quantized design gets an integer datapath."""
         rounded = [op.scale is not None for op in graph.layers.values() if isinstance(op, Kan)]
+        if self.kind == "hls" and len(rounded) < len(graph.layers):
+            log.warning(
+                "hls: layers with a function for each edge stay float32, with their weights on chip"
+            )
         if self.kind != "hls" or graph.is_integer or not any(rounded):
             return graph
         if context.data is None or not all(rounded):
@@ -122,9 +134,7 @@ class Destination:
                 "datapath is integer."
             )
             return graph
-        step = QuantizeActivations(bits=8 if context.task == "classify" else 16)
-        context.recipe[:] = [graph.recipe]
-        return Pipeline([step]).apply(graph, context)
+        return Pipeline([QuantizeActivations(bits=_activation_bits(context))]).apply(graph, context)
 
     def write(self, graph: Graph, scratch: Path, x: Array | None) -> dict[str, Any]:
         """Write the artifact at `scratch` and check it. Returns what the report says of it."""
@@ -145,6 +155,10 @@ class Destination:
             error = None
         folders.keep_other_files(self.path, scratch)
         return found | {"error": error}
+
+
+def _activation_bits(context: Context) -> int:
+    return 8 if context.task == "classify" else 16
 
 
 def random_rows(graph: Graph, count: int) -> Array:

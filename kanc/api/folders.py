@@ -20,7 +20,7 @@ _VECTORS = 8
 
 
 def check(path: Path, target: str, options: dict[str, Any]) -> None:
-    if path.is_dir() and any(path.iterdir()) and not (path / NOTES).is_file():
+    if path.is_dir() and any(path.iterdir()) and not _generated(path):
         raise KancError(
             f"{path} holds files that kanc did not write. Choose a new or empty folder."
         )
@@ -35,6 +35,12 @@ def check(path: Path, target: str, options: dict[str, Any]) -> None:
             find_headers(options["ap_include"])
     elif "prefix" in options:
         check_prefix(options["prefix"])
+
+
+def _generated(folder: Path) -> set[str]:
+    """The files that an earlier compile wrote there."""
+    files = read_notes(folder, "folder").get("files") if (folder / NOTES).is_file() else None
+    return {*map(str, files), NOTES} if isinstance(files, list) else set()
 
 
 def _device(options: dict[str, Any]) -> Device:
@@ -76,12 +82,16 @@ def write(
 
 def keep_other_files(old: Path, new: Path) -> None:
     """Carry over what the user, or their tools, added to an earlier artifact."""
-    if not (old / NOTES).is_file():
-        return
-    generated = read_notes(old, "folder").get("files", ())
-    for entry in old.iterdir():
-        if entry.name not in generated and not (new / entry.name).exists():
-            if entry.is_dir() and not entry.is_symlink():
-                shutil.copytree(entry, new / entry.name, symlinks=True)
-            else:
-                shutil.copy2(entry, new / entry.name, follow_symlinks=False)
+    generated = _generated(old)
+    for entry in (
+        (entry for entry in old.iterdir() if entry.name not in generated) if generated else ()
+    ):
+        if (new / entry.name).exists():
+            raise KancError(
+                f"{entry} is yours, and kanc would write a file of that name. Move it, or choose "
+                "another folder."
+            )
+        if entry.is_dir() and not entry.is_symlink():
+            shutil.copytree(entry, new / entry.name, symlinks=True)
+        else:
+            shutil.copy2(entry, new / entry.name, follow_symlinks=False)

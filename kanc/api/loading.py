@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kanc.calibration.fidelity import row_errors
-from kanc.data import DataLike, conform, read_data
+from kanc.data import DataLike, read_data
 from kanc.data.dataset import checked
 from kanc.formats.files import sniff
 from kanc.frontends import factory
@@ -17,7 +17,7 @@ from kanc.frontends.chain import build_chain, first_width
 from kanc.frontends.checkpoint import read_checkpoint
 from kanc.frontends.part import USE_MODEL, Assumptions, from_module
 from kanc.ir import file
-from kanc.ir.arrays import Shape
+from kanc.ir.arrays import Shape, show
 from kanc.ir.errors import KancError, log
 from kanc.ir.graph import Graph
 from kanc.ir.interpreter import interpret
@@ -79,13 +79,14 @@ def load(
     else:
         from kanc.frontends.tracing.copying import working_copy
 
-        saved = read_checkpoint(path, assumptions, key)
+        saved = read_checkpoint(path, assumptions, key, traced=True)
         module = factory.instantiate(model) if isinstance(model, str) else working_copy(model)
         factory.load_weights(module, saved)
+        factory.check_settings(module, saved)
         graph = trace_with_data(module, shape, check if data is None else data, approximate, label)
     assumptions.report()
     if check is not None:
-        _prove(graph, check, _APPROXIMATE_TOLERANCE if approximate else CHECK_TOLERANCE)
+        _prove(graph, check, label, _APPROXIMATE_TOLERANCE if approximate else CHECK_TOLERANCE)
     return graph
 
 
@@ -112,16 +113,21 @@ def trace_with_data(
         "the model does not say how large an input is. Pass --input-shape, such as 1,28,28."
     )
     for place, candidate in enumerate(filter(None, shapes)):
-        x = np.zeros((1, *candidate)) if rows is None else conform(rows.x, candidate, rows.name)
+        x = np.zeros((1, *candidate)) if rows is None else checked(rows, candidate).x
         try:
-            return trace(module, x, approximate=approximate)
+            graph = trace(module, x, approximate=approximate)
+            if shape is None:
+                log.warning(
+                    f"assumed: the model takes rows of {show(candidate)} (--input-shape settles it)"
+                )
+            return graph
         except InputShapeError as error:
             failure = failure if place else error
     raise failure
 
 
-def _prove(graph: Graph, check: DataLike, tolerance: float) -> None:
-    rows = checked(read_data(check, "test", graph.input_shape), graph.input_shape)
+def _prove(graph: Graph, check: DataLike, label: str | None, tolerance: float) -> None:
+    rows = checked(read_data(check, "test", graph.input_shape, label), graph.input_shape)
     if rows.y is None or rows.y[0].size != math.prod(graph.output_shape):
         raise KancError(
             f"--check needs inputs x, and as y the source model's outputs for them, of shape "

@@ -102,7 +102,8 @@ def _edges(before: Layer, after: Layer, seen: Array | None) -> list[dict[str, An
     found = []
     for i in np.argsort(-strength.max(0) * (np.ptp(ranges, 1) > 0)[places[1]])[:_EDGES].tolist():
         o = int(strength[:, i].argmax())
-        x = np.linspace(*ranges[places[1][i]], _POINTS)
+        low, high = ranges[places[1][i]]
+        x = np.linspace(low, high, _POINTS)
         curves = np.nan_to_num(
             [_curve(before, places[0][o], places[1][i], x), _curve(after, o, i, x)],
             posinf=0,

@@ -6,12 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from kanc.api.description import describe
+from kanc.api.running import NOTES
 from kanc.ir.errors import KancError
 from kanc.ir.graph import Graph
 from kanc.passes import Context
 
 
 def check_name(path: Path) -> None:
+    if path.name == NOTES:
+        raise KancError(
+            f"the name {NOTES} marks a folder as an artifact. Name the report otherwise."
+        )
     if path.suffix.lower() not in (".json", ".html"):
         raise KancError(f"{path} names no kind of report. End it in .json or .html.")
 
@@ -22,7 +27,7 @@ def collect(
     report = {
         "source": describe(context.source),
         "result": describe(result),
-        "recipe": result.recipe,
+        "recipe": ",".join(filter(None, context.recipe)),
         "seed": context.seed,
         "artifact": {key: value for key, value in artifact.items() if key != "hls"},
         "measured": measured,

@@ -36,10 +36,18 @@ def is_distribution(outputs: Array) -> bool:
     return bool(inside and (outputs.shape[1] == 1 or np.allclose(outputs.sum(1), 1, atol=1e-3)))
 
 
+def threshold(outputs: Array) -> float:
+    """For a single output: 0.5 if it sits around 0 and 1, and 0 if it is a logit."""
+    low, high = np.quantile(outputs, [0.1, 0.9])
+    return 0.5 if low > -0.35 and high < 1.35 else 0.0
+
+
 def probabilities(outputs: Array) -> Array:
     """[rows, classes], from probabilities, log-probabilities, logits or a single logit."""
+    if outputs.shape[1] == 1 and threshold(outputs):
+        return np.hstack([1 - outputs, outputs]).clip(0, 1)
     if is_distribution(outputs):
-        return outputs if outputs.shape[1] > 1 else np.hstack([1 - outputs, outputs])
+        return outputs
     logits = outputs if outputs.shape[1] > 1 else np.hstack([np.zeros_like(outputs), outputs])
     weights = np.exp(logits - logits.max(1, keepdims=True))
     return np.asarray(weights / weights.sum(1, keepdims=True))
@@ -106,7 +114,7 @@ class Judge:
     def choices(self, outputs: Array) -> Array:
         if outputs.shape[1] > 1:
             return np.asarray(outputs.argmax(1))
-        return (outputs[:, 0] > (0.5 if is_distribution(self.source) else 0)).astype(np.int64)
+        return (outputs[:, 0] > threshold(self.source)).astype(np.int64)
 
     def quality(self, outputs: Array) -> tuple[str, float] | None:
         """Accuracy in percent, or the root mean square error, where there are labels."""

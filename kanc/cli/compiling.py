@@ -172,7 +172,8 @@ def compile_model(
     destination = Destination(output, kind, options, inputs)
     if report is not None:
         reports.check_name(report)
-        check_writable(report, inputs)
+        if report.resolve().parent != output.resolve():
+            check_writable(report, inputs)
 
     graph = load(
         model,
@@ -186,9 +187,8 @@ def compile_model(
         label=label,
     )
     fitting = load_for(graph, data, "train", label) if data else None
-    choosing, reporting = (
-        load_for(graph, path, "test", label) if path else None for path in (val, evaluation)
-    )
+    choosing = load_for(graph, val, "val", label) if val else None
+    reporting = load_for(graph, evaluation, "test", label) if evaluation else None
     warn_if_shared({"--data": fitting, "--val": choosing, "--eval": reporting})
     context = make_context(
         graph,
@@ -202,7 +202,9 @@ def compile_model(
         checkpoints=checkpoints,
     )
     comparison = Comparison(context, reporting)
-    result = destination.prepare(pipeline.apply(graph, context), context)
+    result = destination.prepare(
+        destination.adapt(pipeline, context).apply(graph, context), context
+    )
     if ranks.place()[0]:
         return
     with ExitStack() as outputs:
@@ -215,7 +217,9 @@ def compile_model(
             context, result, artifact, comparison.measure(result, scratch if built else None)
         )
         if report is not None:
-            reports.write(outputs.enter_context(staged(report)), found, context, result)
+            inside = report.resolve().is_relative_to(output.resolve())
+            place = scratch / report.resolve().relative_to(output.resolve()) if inside else report
+            reports.write(outputs.enter_context(staged(place)), found, context, result)
     if print_ir:
         say(f"{result}\n")
     print_summary(found)

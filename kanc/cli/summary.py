@@ -20,7 +20,7 @@ def print_summary(report: dict[str, Any]) -> None:
                 f"{measured['drop_method']}."
             )
     if report["recipe"]:
-        say(f"Recipe: {report['recipe']}")
+        say(f"Recipe: {report['recipe']}" + (f" (seed {report['seed']})" if report["seed"] else ""))
     error = artifact["error"]
     match = "exactly" if error == 0 else f"to {error or 0:.1e}"
     checked = "it was not run" if error is None else f"it matches the interpreter {match}"

@@ -19,9 +19,12 @@ def split_table(table: Table, shape: Shape | None, label: str | None) -> Dataset
     inputs = None if shape is None else math.prod(shape)
     columns = list(range(table.width))
     labels = [] if label is None else [_column(table, names, part) for part in label.split(",")]
-    if not labels:  # y may also be a coordinate, so it counts only where a column is left over
-        usual = _LABEL_NAMES + ("y",) * (table.width != inputs)
-        labels = [names.index(name) for name in usual if name in names][:1]
+    if not labels:  # beside x, y is a coordinate unless it comes last
+        is_output = table.width != inputs and ("x" not in names or names[-1] == "y")
+        labels = [names.index(name) for name in _LABEL_NAMES + ("y",) * is_output if name in names][
+            :1
+        ]
+        _say_label(table, labels)
     columns = [column for column in columns if column not in labels]
     if (
         names
@@ -33,10 +36,7 @@ def split_table(table: Table, shape: Shape | None, label: str | None) -> Dataset
         columns = columns[1:]
     if not labels and inputs is not None and len(columns) == inputs + 1:
         labels = [_guess(table, columns[0], columns[-1])]
-        log.warning(
-            f"assumed: {table.title(labels[0])} of {table.path.name} holds the labels (--label "
-            "settles it)"
-        )
+        _say_label(table, labels)
         columns.remove(labels[0])
     if inputs is not None and len(columns) != inputs:
         besides = " besides its labels" if labels else ""
@@ -46,6 +46,14 @@ def split_table(table: Table, shape: Shape | None, label: str | None) -> Dataset
             f"Give one column for each input. {'' if labels else _HOW}"
         )
     return Dataset(table.numbers(columns), _labels(table, labels), str(table.path))
+
+
+def _say_label(table: Table, labels: list[int]) -> None:
+    for column in labels:
+        log.warning(
+            f"assumed: {table.title(column)} of {table.path.name} holds the labels (--label "
+            "settles it)"
+        )
 
 
 def _numbers_rows(table: Table, needed: bool) -> bool:
@@ -75,8 +83,9 @@ def _guess(table: Table, first: int, last: int) -> int:
 
     if not holds_classes(first) or table.is_text(last):
         return last
-    counts_rows = len(table.lines) > 10 and len(set(table.cells[:, first])) == len(table.lines)
-    if holds_classes(last) or counts_rows:
+    column = table.cells[:, first]
+    from_zero = table.is_text(first) or table.numbers([first]).max() <= max(len(set(column)), 9)
+    if holds_classes(last) or not from_zero or len(set(column)) == len(column) > 10:
         raise KancError(f"{table.path} has one column more than the model has inputs. {_HOW}")
     return first
 

@@ -27,7 +27,7 @@ class Dataset:
     def __len__(self) -> int:
         return len(self.x)
 
-    def take(self, rows: Array | slice) -> "Dataset":
+    def take(self, rows: Array | slice | None) -> "Dataset":
         return replace(self, x=self.x[rows], y=None if self.y is None else self.y[rows])
 
 

@@ -21,10 +21,15 @@ from kanc.ir.graph import Graph
 # A path, an array, a tensor, (x, y), a dict of them, or an iterable of batches such as a
 # DataLoader.
 DataLike = Any
-Role = Literal["train", "test"]
+Role = Literal["train", "val", "test"]
 
 _INPUTS = ("x", "input", "inputs", "data", "images", "image", "features", "arr_0")
 _LABELS = ("y", "label", "labels", "target", "targets", "output", "outputs", "arr_1")
+_SPLITS = {
+    "train": ("train", ""),
+    "val": ("", "val", "valid", "validation", "test"),
+    "test": ("", "test", "val", "valid", "validation"),
+}
 _MAX_BATCH_BYTES = 4 << 30
 
 
@@ -69,6 +74,17 @@ def _is_array(value: object) -> bool:
 
 
 def _from_object(value: Any, role: Role, name: str, label: str | None = None) -> Dataset:
+    if (
+        isinstance(value, Instance) and {"dataset", "indices"} <= value.attributes.keys()
+    ):  # a Subset
+        whole = _from_object(value.attributes["dataset"], role, name, label)
+        return whole.take(np.asarray(value.attributes["indices"]))
+    if (
+        isinstance(value, tuple)
+        and len(value) == 2
+        and all(isinstance(part, list) for part in value)
+    ):
+        value = tuple(as_numbers(part, name) for part in value)
     if isinstance(value, Instance):
         value = value.attributes.get("tensors", value.attributes)
     value = getattr(value, "tensors", value)  # a TensorDataset
@@ -76,9 +92,9 @@ def _from_object(value: Any, role: Role, name: str, label: str | None = None) ->
         return _from_mapping(value, role, name, label)
     if isinstance(value, tuple | list) and len(value) in (1, 2) and _is_array(value[0]):
         x, y = value[0], value[1] if len(value) == 2 else None
-        # Two arrays alike in a list may be two batches; a tuple is always (x, y).
+        # Two arrays alike in a list are two batches; a tuple is always (x, y).
         if not (
-            isinstance(value, list) and x.ndim > 2 and getattr(y, "shape", ())[1:] == x.shape[1:]
+            isinstance(value, list) and x.ndim > 1 and getattr(y, "shape", ())[1:] == x.shape[1:]
         ):
             return Dataset(as_numbers(x, name), None if y is None else as_numbers(y, name), name)
     if not isinstance(value, Iterable) and hasattr(value, "__getitem__") and not _is_array(value):
@@ -106,6 +122,8 @@ def _from_batches(batches: Any, role: Role, name: str) -> Dataset:
         parts.append(
             _from_object(tuple(batch[:2]) if isinstance(batch, list | tuple) else batch, role, name)
         )
+        if parts[-1].x.ndim == 1 or (parts[-1].y is not None and not parts[-1].y.ndim):  # one row
+            parts[-1] = parts[-1].take(np.newaxis)
         size += parts[-1].x.nbytes
         if size > _MAX_BATCH_BYTES:
             raise KancError(
@@ -127,8 +145,16 @@ def _from_mapping(entries: Mapping[Any, Any], role: Role, name: str, label: str 
         for key, value in entries.items()
         if _is_array(value) or isinstance(value, list)
     }
-    splits = ("train", "") if role == "train" else ("", "test", "val", "valid")
-    for split in splits:
+    if (
+        label is not None
+        and label not in entries
+        and label.lower() not in _LABELS
+        and "y" not in keys
+    ):
+        raise KancError(f"{name} has no entry {label!r}. It holds {', '.join(list(keys)[:8])}.")
+    if "arr_2" in keys:
+        raise KancError(f"{name} holds more than two arrays without names. Save them as x and y.")
+    for split in _SPLITS[role]:
 
         def find(words: tuple[str, ...], split: str = split) -> Any:
             forms = [

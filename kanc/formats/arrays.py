@@ -12,7 +12,7 @@ import numpy as np
 
 from kanc.formats.files import check_size, damaged, open_zip
 from kanc.ir.arrays import Array
-from kanc.ir.errors import KancError
+from kanc.ir.errors import KancError, warn
 
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _MALFORMED = (zipfile.BadZipFile, zlib.error, struct.error, EOFError, OSError, ValueError)
@@ -38,6 +38,8 @@ def read_npz(path: Path) -> dict[str, Array]:
                     arrays[name.removesuffix(".npy")] = _npy(path, file)
             except _MALFORMED as error:
                 raise damaged(path, error) from None
+    for name in (name for name, array in arrays.items() if array is None):
+        warn(f"{name} of {path} holds Python objects, so it is left out. Save it as numbers.")
     return {name: array for name, array in arrays.items() if array is not None}
 
 

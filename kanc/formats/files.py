@@ -12,7 +12,7 @@ Format = Literal["torch", "npz", "npy", "safetensors", "gzip", "idx", "other"]
 
 def sniff(path: Path) -> Format:
     head = _head(path)
-    if head.startswith(b"PK"):
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         with open_zip(path) as archive:
             names = archive.namelist()
         return "npz" if names and all(name.endswith(".npy") for name in names) else "torch"

@@ -7,6 +7,7 @@ import re
 import zlib
 from collections import Counter
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -110,9 +111,11 @@ def read_table(path: Path, gzipped: bool) -> Table:
     text = _decode(path, gzipped).rstrip("\x1a")
     text = text if text.isascii() else text.translate(_PLAIN)
     numbered = enumerate(re.split(r"\r\n|\r|\n", text), 1)
-    lines = [
-        (n, line) for n, line in numbered if line.strip(' \t,;|"') and not _COMMENT.match(line)
+    filled = [(number, line) for number, line in numbered if line.strip(' \t,;|"')]
+    comments = [
+        line.lstrip("# ") for _, line in takewhile(lambda item: _COMMENT.match(item[1]), filled)
     ]
+    lines = [(number, line) for number, line in filled if not _COMMENT.match(line)]
     separator = None
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?', lines[0][1], re.IGNORECASE)):
         separator, lines = hint[1], lines[1:]
@@ -122,9 +125,13 @@ def read_table(path: Path, gzipped: bool) -> Table:
     if start is None:
         raise KancError(f"{path} has no rows of numbers. Give npz, npy, pt, IDX, CSV or TSV data.")
     width = Counter(map(len, sample[start:])).most_common(1)[0][0]
-    header = sample[start - 1] if start and _is_header(sample[start - 1], width) else None
-    if skipped := start - (header is not None):
-        log.warning(f"assumed: the first {skipped} line(s) of {path.name} are a title")
+    # The first of several, since a row of units may follow. np.savetxt writes it as a comment.
+    above = [*sample[:start], *(_split(line, separator) for line in comments[-1:])]
+    header = next((row for row in above if _is_header(row, width)), None)
+    if skipped := start - (header in sample[:start]):
+        log.warning(f"assumed: {skipped} line(s) at the top of {path.name} are a title or units")
+    if header and any(map(_NUMERIC.fullmatch, header)):
+        log.warning(f"assumed: the line {' '.join(header[:4])} ... of {path.name} is a header")
     lines = lines[start:]
     try:
         delimiter = None if separator == " " else separator
@@ -187,15 +194,24 @@ def _first_data_row(rows: list[list[str]]) -> int | None:
     usual = Counter(count for count in counts if count).most_common(1)
     if not usual:
         return None
+    typical = rows[len(counts) - 1 - counts[::-1].index(usual[0][0])]
     for place, (row, count) in enumerate(zip(rows, counts, strict=True)):
-        filled = [cell for cell in row if cell]
+        numbers = [cell for cell in row if _NUMERIC.fullmatch(cell)]
+        words = [
+            c for c, t in zip(row, typical, strict=False) if _NUMERIC.fullmatch(t) and _is_word(c)
+        ]
         # pandas names its columns 0, 1, 2, ... when it is given no names.
-        numbered = [cell for cell in filled if _NUMERIC.fullmatch(cell)]
-        if place == 0 and len(rows) > 1 and count > 2 and numbered == list(map(str, range(count))):
-            continue
-        if count and 2 * count >= min(usual[0][0], len(filled)) + (len(filled) < usual[0][0]):
+        numbered = (
+            place == 0 and len(rows) > 1 and count > 1 and numbers == list(map(str, range(count)))
+        )
+        missing = any(cell.lower() in _MISSING - {""} for cell in row)
+        if count and not (numbered or words) and (2 * count > usual[0][0] or missing):
             return place
     return None
+
+
+def _is_word(cell: str) -> bool:
+    return cell[:1].isalpha() and cell.lower() not in {*_MISSING, "inf", "infinity"}
 
 
 def _is_header(row: list[str], width: int) -> bool:

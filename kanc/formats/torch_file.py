@@ -70,6 +70,16 @@ def read_safetensors(path: Path) -> dict[str, Array]:
     }
 
 
+def tied_name(path: Path) -> str | None:
+    """A tensor that had several names. `save_model` keeps one, and notes the rest as metadata."""
+    try:
+        with safetensors.safe_open(path, "numpy") as file:
+            names = set(file.keys())
+            return next((name for name in (file.metadata() or {}).values() if name in names), None)
+    except safetensors.SafetensorError as error:
+        raise damaged(path, error) from None
+
+
 def read_torch(path: Path) -> Any:
     try:
         with path.open("rb") as file:

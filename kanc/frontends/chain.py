@@ -64,6 +64,14 @@ def _is_leaf(part: Part) -> bool:
     return not part.children or recognise(part) is not None
 
 
+def _is_loss(part: Part) -> bool:
+    """A loss's class weights, which Lightning saves beside the model's."""
+    named = re.search(r"(criterion|loss|loss_fn|loss_func)$", part.path)
+    found = bool(named) and not part.children and set(part.tensors) <= {"weight", "pos_weight"}
+    part.used |= set(part.tensors) if found else set()
+    return found
+
+
 def _active(part: Part) -> list[Part]:
     """The children that can affect an output. A loss cannot."""
     children = part.children
@@ -72,7 +80,9 @@ def _active(part: Part) -> list[Part]:
     return [
         child
         for child in (children[name] for name in names)
-        if not standard.is_idle(child) and (child.children or not idle.match(child.kind))
+        if not standard.is_idle(child)
+        and (child.children or not idle.match(child.kind))
+        and not _is_loss(child)
     ]
 
 
@@ -126,7 +136,7 @@ def _check_readable(root: Part, leaves: list[Part]) -> None:
             _check_gaps(part)
         if not part.kind.startswith("torch."):
             assumptions.note(
-                "the layers run one after another, with nothing between (--check proves it)"
+                "the layers run in one chain, with nothing before, between or after (see --check)"
             )
         loose = [child for child in _active(part) if not _is_ordered(part) and _is_leaf(child)]
         for child in loose:
@@ -182,7 +192,11 @@ def _order(root: Part, leaves: list[Part]) -> list[Part]:
         readings = list(islice(_by_width([], leaves), 2))
     if not readings:
         raise KancError(f"the widths of the layers do not form one chain. {USE_MODEL}")
-    if readings[0] != readings[-1]:
+    # Layers of one shape could swap places, unless their names number them.
+    shapes = [
+        _widths(leaf) for leaf in leaves if recognise(leaf) and not re.search(r"\d", leaf.path)
+    ]
+    if readings[0] != readings[-1] or len(set(shapes)) < len(shapes):
         root.assumptions.chain_or_refuse("the layers fit together in more than one order")
     root.assumptions.note(f"the order is {', '.join(leaf.name for leaf in readings[0])}")
     return flatten + readings[0]

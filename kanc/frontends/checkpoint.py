@@ -8,17 +8,19 @@ import numpy as np
 
 from kanc.formats.arrays import read_npz
 from kanc.formats.files import sniff
-from kanc.formats.torch_file import Instance, read_safetensors, read_torch
+from kanc.formats.torch_file import Instance, read_safetensors, read_torch, tied_name
 from kanc.frontends import pykan_files
-from kanc.frontends.part import Assumptions, Part, blaming, from_module, from_state_dict
+from kanc.frontends.part import USE_MODEL, Assumptions, Part, blaming, from_module, from_state_dict
 from kanc.ir.errors import KancError
 
 _MODEL_KEYS = ("state_dict", "model_state_dict", "model_state", "model", "net", "network", "module")
-_NOT_THE_MODEL = re.compile("optim|sched|scaler|rng|random|callback|loop|hyper|hparam|^opt$|^args$")
+_NOT_THE_MODEL = re.compile(r"(^|_)(opt|optim|optimi[sz]ers?|schedulers?|rng|callbacks|loops)(_|$)")
 
 
-def read_checkpoint(path: Path, assumptions: Assumptions, key: str | None = None) -> Part:
-    """`key` names the entry that holds the model, where the file has several."""
+def read_checkpoint(
+    path: Path, assumptions: Assumptions, key: str | None = None, traced: bool = False
+) -> Part:
+    """`key` chooses among several models. `traced`: only the weights are wanted."""
     path, config = pykan_files.locate(path)
     readers = {"torch": read_torch, "safetensors": read_safetensors, "npz": read_npz}
     kind = sniff(path)
@@ -27,9 +29,16 @@ def read_checkpoint(path: Path, assumptions: Assumptions, key: str | None = None
             f"{path} is not a checkpoint that kanc reads. Give a file from torch.save, a "
             "safetensors file, a pykan checkpoint or a .kanc file."
         )
-    where, model = _choose(path, dict(_candidates(readers[kind](path), "", set())), key)
+    if kind == "safetensors" and not traced and (alias := tied_name(path)):
+        raise KancError(
+            f"{alias} is used more than once, and the file does not say where. {USE_MODEL}"
+        )
+    candidates = dict(_candidates(readers[kind](path), "", set()))
+    where, model = _choose(path, candidates, key)
     if where:
-        assumptions.note(f"the model is the entry {where!r} of the file (--key names another)")
+        others = ", ".join(name for name in list(candidates)[:8] if name != where)
+        besides = f", not {others} (--key chooses)" if others else ""
+        assumptions.note(f"the model is the file's entry {where}{besides}")
     with blaming(Part("", assumptions)):
         root = (from_module if _is_module(model) else from_state_dict)(model, assumptions)
     if config is not None and root.has("act_fun.0.coef"):
@@ -55,6 +64,8 @@ def _candidates(value: Any, where: str, seen: set[int]) -> list[tuple[str, Any]]
     entries = {
         str(k): v for k, v in (value.items() if isinstance(value, dict) else enumerate(value))
     }
+    if "param_groups" in entries:  # an optimizer, under whatever name
+        return []
     found = [
         candidate
         for name, entry in entries.items()

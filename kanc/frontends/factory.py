@@ -5,13 +5,20 @@ import importlib.util
 import sys
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from kanc.frontends.part import Part, unwrapped
+import numpy as np
+
+from kanc.frontends.part import Part, from_module, unwrapped
 from kanc.ir.errors import KancError
 
 if TYPE_CHECKING:
     from torch import nn
+
+_SETTINGS = (
+    *("stride", "padding", "dilation", "groups", "eps", "negative_slope", "approximate"),
+    *("wavelet_type", "denominator", "spline_order", "base_fun_name", "mult_arity"),
+)
 
 
 def import_source(source: str) -> ModuleType:
@@ -60,6 +67,45 @@ def instantiate(factory: str) -> "nn.Module":
     return module
 
 
+def check_settings(module: "nn.Module", saved: Part) -> None:
+    """Refuse where the file records a setting, and the factory's model has another."""
+    built = {unwrapped(part.path): part for part in from_module(module, saved.assumptions).walk()}
+    for theirs in saved.walk():
+        if (ours := built.get(unwrapped(theirs.path))) is None:
+            continue
+        pairs = {key: (theirs.attributes.get(key), ours.attributes.get(key)) for key in _SETTINGS}
+        if theirs.kind.startswith("torch.nn.") and not theirs.children:
+            pairs["class"] = (theirs.class_name, ours.class_name)
+        for key, (was, now) in pairs.items():
+            if was is not None and now is not None and was != now:
+                raise KancError(
+                    f"{theirs.name}: its {key} is {str(was)[:60]} in the checkpoint, but "
+                    f"{str(now)[:60]} in "
+                    "the model. Build the model as it was trained."
+                )
+        if "funs_name" in ours.attributes and theirs.has("mask"):
+            _restore_symbolic(module.get_submodule(ours.path), theirs)
+
+
+def _restore_symbolic(layer: Any, saved: Part) -> None:
+    """pykan's state dict says which edges are symbolic, but only its config says with what."""
+    names = saved.attributes.get("funs_name")
+    if names is None:
+        if (np.array(layer.funs_name)[saved.tensor("mask") != 0] == "0").any():
+            raise KancError(
+                f"{saved.name} has symbolic edges, which a state dict does not name. Use "
+                "saveckpt, and keep its _config.yml."
+            )
+        return
+    library = vars(sys.modules[type(layer).__module__]).get("SYMBOLIC_LIB", {})
+    if np.shape(names) != np.shape(layer.funs_name) or not set(np.ravel(names)) <= set(library):
+        raise KancError(
+            f"{saved.name}: the config's symbolic functions do not fit the model. Run "
+            "saveckpt again."
+        )
+    layer.funs_name, layer.funs = names, [[library[name][0] for name in row] for row in names]
+
+
 def load_weights(module: "nn.Module", saved: Part) -> None:
     from kanc.ir.torch_module import tensor
 
@@ -80,6 +126,10 @@ def load_weights(module: "nn.Module", saved: Part) -> None:
     state = {
         key.removeprefix(prefix): full for key, full in state.items() if key.startswith(prefix)
     }
+    present = module.state_dict(keep_vars=True)
+    # safetensors keeps one name of a tensor that has several.
+    loaded = {id(present[own]) for key, own in keys.items() if key in state}
+    keys = {key: own for key, own in keys.items() if key in state or id(present[own]) not in loaded}
     for owner, lacker, odd in (
         ("model", "checkpoint", keys.keys() - state.keys()),
         ("checkpoint", "model", state.keys() - keys.keys()),
@@ -90,7 +140,7 @@ def load_weights(module: "nn.Module", saved: Part) -> None:
                 f"{', '.join(sorted(odd)[:3])}{', ...' if len(odd) > 3 else ''}, which "
                 f"the {lacker} lacks. Build the model exactly as it was trained."
             )
-    tensors, present = saved.state_dict(), module.state_dict(keep_vars=True)
+    tensors = saved.state_dict()
     for key, own in keys.items():
         if tensors[state[key]].shape != present[own].shape:
             raise KancError(

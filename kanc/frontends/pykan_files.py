@@ -7,6 +7,7 @@ import numpy as np
 import yaml
 
 from kanc.frontends.part import Part
+from kanc.ir.activations import ACTIVATIONS
 from kanc.ir.errors import KancError
 
 _SUFFIXES = ("_state", "_config.yml", "_cache_data")
@@ -27,7 +28,7 @@ def _python_object(loader: yaml.SafeLoader, tag: str, node: Any) -> Any:
         if code[0] == "U":
             return data.decode("utf-32-le")
         return np.frombuffer(data, code).item() if code[0] in "biuf" else None
-    return None
+    return tag.rpartition(".")[2].lower() if ":torch.nn." in tag else None  # a base function
 
 
 _Loader.add_multi_constructor("tag:yaml.org,2002:python/", _python_object)
@@ -72,7 +73,7 @@ def apply_config(root: Part, path: Path) -> None:
                 raise ValueError("a function's name is not text")
             layer.attributes["funs_name"] = rows
         if (
-            not isinstance(config["base_fun_name"], str)
+            config["base_fun_name"] not in (*ACTIVATIONS, "zero")
             and "activation" not in root.assumptions.given
         ):
             raise KancError(

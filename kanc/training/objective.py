@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from kanc.calibration.fidelity import Task, class_labels, is_confident, is_distribution
+from kanc.calibration.fidelity import Task, class_labels, is_confident, is_distribution, threshold
 from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError
 from kanc.ir.torch_module import tensor
@@ -30,6 +30,9 @@ class TaskLoss:
         self.probabilities = task == "classify" and is_distribution(sample)
         # A teacher trained on squared error has scores that softmax would flatten.
         self.squared = task == "regress" or (teacher is not None and not is_confident(sample))
+        self.squared |= (
+            sample.shape[1:] == (1,) and bool(threshold(sample)) and not self.probabilities
+        )
         if labels is not None and task == "classify":
             labels = class_labels(labels, sample)
             if labels is None:

@@ -7,7 +7,7 @@ from kanc.ir.bases.polynomial import chebyshev
 from kanc.ir.layers import kan
 
 
-@family("ChebyKAN", "cheby_coeffs", widths=axes_of("cheby_coeffs", 0, 1), dropout_between=True)
+@family("ChebyKAN", "cheby_coeffs", widths=axes_of("cheby_coeffs", 0, 1))
 def dense(part: Part, x: Value) -> Value:
     coef = part.tensor("cheby_coeffs", -1, -1, -1).swapaxes(0, 1)
     part.optional("arange", coef.shape[2])

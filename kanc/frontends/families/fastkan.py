@@ -13,7 +13,7 @@ def _widths(part: Part) -> tuple[int, int]:
     return columns // len(part.tensor("rbf.grid", -1)), outputs
 
 
-@family("FastKAN", "rbf.grid", "spline_linear.weight", widths=_widths, dropout_between=True)
+@family("FastKAN", "rbf.grid", "spline_linear.weight", widths=_widths)
 def dense(part: Part, x: Value) -> Value:
     inputs, outputs = _widths(part)
     centres = part.tensor("rbf.grid", -1)

@@ -98,7 +98,7 @@ def _base(part: Part) -> Expr | None:
     name = part.attributes.get("base_fun_name")
     if name == "zero":
         return None
-    if name in ("silu", "identity"):
+    if isinstance(name, str) and name in ACTIVATIONS:
         return ACTIVATIONS[name]()
     return part.children["act_fun"].children["0"].activation("base_fun", "silu")
 

@@ -75,7 +75,7 @@ class _Tracing:
             doubt = (
                 "It may depend on the batch, on random numbers, or on a tensor changed in place."
             )
-            for probe in (self.x[:4], off_grid(shape)):
+            for probe in (np.resize(self.x, (4, *shape)), off_grid(shape)):
                 prove(graph, self.module, probe, "the traced graph differs from the model", doubt)
         return graph
 
@@ -98,6 +98,14 @@ class _Tracing:
         """Build a recognised layer, after proving it alone against the live one."""
         found, layer = recognise(part), self.module.get_submodule(part.path)
         assert found is not None
+        width = found.widths(part)[:1] if found.widths else None
+        if (
+            width
+            and not x.folded
+            and x.shape[-1:] not in (width, (1,))
+            and math.prod(x.shape) == width[0]
+        ):
+            x = x.reshape(width)  # the live layer took these rows, so it flattens them itself
         shape = x.shape[x.folded :] or (1,)
         with blaming(part):
             alone = found.build(part, Value(Builder(shape), scope=part.name)).finish()

@@ -1,5 +1,6 @@
 """From a recorded torch.fx graph to the IR."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -62,14 +63,15 @@ def _lower(
     kwargs: Any = fx.node.map_aggregate(node.kwargs, convert)
     result = node.meta["value"]
     if node.op == "call_module":
-        x, *settings = list(args) + list(kwargs.values())
-        if not isinstance(x, Value) or any(settings):
+        x = next(iter([*args, *kwargs.values()]))
+        if not isinstance(x, Value) or _has_settings(node):
             raise KancError(
                 "a KAN layer is called with more than its input. Leave its other arguments at "
                 "their defaults."
             )
-        y = leaves[name](x)
-        return y if isinstance(result, Tensor) else (y,)
+        first = result if isinstance(result, Tensor) else result[0]
+        y = reshaped(leaves[name](x), tuple(first.shape), batch)
+        return y if first is result else (y,)
     if name == "part":
         if args[1] >= len(args[0]):
             raise KancError("only the first result of this call is supported")
@@ -95,3 +97,10 @@ def _lower(
     if isinstance(result, Tensor):
         return reshaped(y, tuple(result.shape), batch)
     return (reshaped(y, tuple(result[0].shape), batch),)
+
+
+def _has_settings(node: fx.Node) -> bool:
+    """Whether a call gives any argument but the first a value other than its default."""
+    signature = inspect.signature(node.meta["run"])
+    _, *given = signature.bind(*node.args, **node.kwargs).arguments.items()
+    return any(value != signature.parameters[name].default for name, value in given)

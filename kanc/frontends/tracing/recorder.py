@@ -25,6 +25,7 @@ _METADATA |= {
     "new_full",
 }
 _SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "numel", "is_floating_point"}
+_MODELLED_ON = {"type_as", "to", "expand_as", "view_as", "reshape_as"}  # another tensor
 _ASSIGNS = (
     "it assigns into a tensor, which is not supported. Use torch.cat or torch.stack, or, if this "
     "is a KAN layer, pass --approximate with data."
@@ -52,7 +53,8 @@ class _Recorder(fx.proxy.GraphAppendingTracer):
             (args, kwargs), lambda a: a.real if isinstance(a, _Traced) else a
         )
         result = run(*real[0], **real[1])
-        if getattr(target, "__name__", target) in _SHAPE_ONLY:
+        name = getattr(target, "__name__", target)
+        if name in _SHAPE_ONLY or (name in _MODELLED_ON and not isinstance(args[0], _Traced)):
             return result
         nodes = fx.node.map_aggregate(
             (args, kwargs), lambda a: a.node if isinstance(a, _Traced) else a
@@ -60,7 +62,9 @@ class _Recorder(fx.proxy.GraphAppendingTracer):
         node = self.graph.create_node(
             kind, target, tuple(nodes[0]), dict(nodes[1]), f"n{len(self.graph.nodes)}"
         )
-        node.meta.update(modules=tuple(self.modules) or ("",), line=_source_line(), value=result)
+        node.meta.update(
+            modules=tuple(self.modules) or ("",), line=_source_line(), value=result, run=run
+        )
         node.meta["in_torch"] = type(
             self.root_module.get_submodule(node.meta["modules"][-1])
         ).__module__.startswith("torch.nn.")

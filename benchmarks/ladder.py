@@ -1,0 +1,137 @@
+"""The 18 FPGA designs of SparseKAN (Fuad and Chen), C-simulated and estimated."""
+
+import json
+from collections.abc import Iterator
+
+import numpy as np
+from common import CUTS, SCRATCH, Workload, accuracy, arguments, table
+
+import kanc
+from kanc.backends.hls.device import RESOURCES
+from kanc.ir.cost import total_cost
+
+RUNGS = [
+    ("FP32", False, 0),
+    ("sparse", True, 0),
+    ("sparse int8", True, 8),
+    ("sparse int4", True, 4),
+    ("dense int8", False, 8),
+    ("dense int4", False, 4),
+]
+PAPER = {  # accuracy, cycles, DSP, BRAM18 and LUT of each rung
+    "spline": [
+        (97.48, 636_122, 136, 116, 54_371),
+        (98.00, 193_146, 136, 100, 46_732),
+        (97.96, 44_423, 266, 105, 71_626),
+        (97.92, 27_629, 362, 121, 79_565),
+        (97.42, 148_689, 294, 137, 79_541),
+        (96.83, 83_187, 390, 153, 87_929),
+    ],
+    "gram": [
+        (98.14, 403_049, 70, 109, 36_189),
+        (98.22, 139_837, 70, 102, 36_722),
+        (98.11, 32_109, 178, 114, 52_684),
+        (98.22, 22_138, 274, 98, 62_037),
+        (98.14, 91_731, 192, 125, 59_150),
+        (98.06, 55_573, 288, 121, 67_504),
+    ],
+    "conv": [
+        (98.45, 19_197_455, 1663, 473, 163_496),
+        (98.45, 15_358_543, 1343, 425, 138_654),
+        (98.45, 12_673_104, 602, 294, 80_562),
+        (98.36, 12_673_104, 502, 274, 80_146),
+        (98.58, 16_511_599, 666, 307, 84_085),
+        (98.27, 16_511_599, 490, 283, 83_645),
+    ],
+}
+
+
+def simulate(graph: kanc.Graph, store: str, work: Workload, rows: int) -> tuple[dict, float, str]:
+    """The estimate, the accuracy in C simulation, and how that compares with the golden model."""
+    folder, test = (
+        kanc.export(graph, SCRATCH / "design", target="hls", weights=store),
+        work.test.take(slice(rows)),
+    )
+    actual, golden = kanc.runner(folder)(test.x), kanc.runner(graph)(test.x)
+    match = "exact" if np.array_equal(actual, golden) else f"{np.abs(actual - golden).max():.0e}"
+    return json.loads((folder / "kanc.json").read_text())["hls"], accuracy(actual, test), match
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument(
+        "--rows", type=int, default=250, help="test images to simulate on each rung"
+    )
+    args = parser.parse_args()
+    work, best = Workload(args), {}
+
+    def rungs() -> Iterator[list[object]]:
+        for family, figures in PAPER.items():
+            dense = work.model(family)
+            sparse = kanc.compile(dense, f"{CUTS[family]},compact", work.train.x)
+            for (name, cut, bits), (score, cycles, *area) in zip(RUNGS, figures, strict=True):
+                graph = sparse if cut else dense
+                graph = kanc.compile(graph, f"int{bits},act8", work.train.x) if bits else graph
+                if name == "sparse int4":
+                    best[family] = graph
+                found, simulated, match = simulate(
+                    graph, "auto" if family == "conv" else "ddr", work, args.rows
+                )
+                error = "" if family == "conv" else f"{found['cycles'] / cycles - 1:+.0%}"
+                used = (
+                    f"{found[key]:,} ({theirs:,})"
+                    for key, theirs in zip(("dsp", "bram18", "lut"), area, strict=True)
+                )
+                size = f"{found['streamed_bytes'] or total_cost(graph).weight_bytes:,}"
+                yield [
+                    f"{family} {name}",
+                    f"{simulated:.1f} ({score:.2f})",
+                    match,
+                    size,
+                    f"{found['cycles']:,} ({cycles:,})",
+                    error,
+                    *used,
+                ]
+
+    def on_chip() -> Iterator[list[object]]:
+        for family, graph in best.items():
+            found, simulated, match = simulate(graph, "onchip", work, 1000)
+            used = (
+                f"{found[key]:,} ({found[key] / found['available'][key]:.0%})" for key in RESOURCES
+            )
+            yield [
+                family,
+                f"{simulated:.1f}",
+                match,
+                f"{found['cycles']:,}",
+                f"{PAPER[family][3][1]:,}",
+                *used,
+            ]
+
+    estimated = ["est. DSP", "est. BRAM18"]
+    headings = [
+        "design",
+        "accuracy",
+        "golden",
+        "weight bytes",
+        "est. cycles",
+        "error",
+        *estimated,
+        "est. LUT",
+    ]
+    table(f"The ladder on {args.rows} images (paper)", headings, rungs())
+    headings = [
+        "model",
+        "accuracy",
+        "golden",
+        "est. cycles",
+        "paper",
+        *estimated,
+        "est. URAM",
+        "est. LUT",
+    ]
+    table("Sparse int4 on chip, on up to 1,000 images", headings, on_chip())
+
+
+if __name__ == "__main__":
+    main()

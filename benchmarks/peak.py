@@ -1,0 +1,56 @@
+"""The most multiply-adds a second that this CPU does, measured on registers alone."""
+
+import ctypes
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+from common import SCRATCH, THREADS
+
+from kanc.backends.cfamily.building import find_compiler, load_library
+
+_SOURCE = """#include <immintrin.h>
+#ifdef __AVX512BW__
+#define BYTES 64
+#define OP(name) _mm512_##name
+typedef __m512i whole;
+#else
+#define BYTES 32
+#define OP(name) _mm256_##name
+typedef __m256i whole;
+#endif
+typedef float floats __attribute__((vector_size(BYTES)));
+#ifdef __AVX512VNNI__
+typedef int sums __attribute__((vector_size(BYTES)));
+#define STEP(s, a) (sums) OP(dpbusd_epi32)((whole)s, (whole)a, (whole)a)
+#else
+typedef short sums __attribute__((vector_size(BYTES)));
+#define STEP(s, a) s + (sums)OP(maddubs_epi16)((whole)s, (whole)a)
+#endif
+#define PEAK(name, type, step, products)                     \\
+    double name(long turns) {                                \\
+        type s[12] = {{0}}, a = {1};                         \\
+        for (long n = 0; n < turns; n++)                     \\
+            for (int i = 0; i < 12; i++) {                   \\
+                s[i] = step;                                 \\
+                __asm__ volatile("" : "+v"(s[i]), "+v"(a));  \\
+            }                                                \\
+        return 12.0 * turns * products;                      \\
+    }
+PEAK(float_peak, floats, s[i] * a + a, BYTES / 4)
+PEAK(byte_peak, sums, STEP(s[i], a), BYTES)
+"""
+
+
+def peak(integer: bool) -> float:
+    """The best of several tries, on all the benchmark's threads. It needs AVX2 or better."""
+    library = load_library(SCRATCH, find_compiler("CC"), ["-O3", "-march=native"], _SOURCE, ".c")
+    loop = library.byte_peak if integer else library.float_peak
+    loop.restype, loop.argtypes = ctypes.c_double, [ctypes.c_long]
+    rates = []
+    with ThreadPoolExecutor(THREADS) as pool:
+        for _ in range(8):
+            start = time.perf_counter()
+            rates.append(
+                sum(pool.map(loop, [10_000_000] * THREADS)) / (time.perf_counter() - start)
+            )
+    return max(rates)
