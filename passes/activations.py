@@ -65,8 +65,8 @@ class QuantizeActivations(Pass):
         )
         worst = max(shares, key=shares.__getitem__)
         text = (
-            f"{self.name}: at most {shares[worst]:.3%} of a layer's inputs saturate ({worst}), "
-            f"on {'held-out' if held else 'the same'} rows"
+            f"{self.name}: at most {shares[worst]:.3%} of a layer's inputs saturate ({worst}), on "
+            f"{'held-out' if held else 'the same'} rows"
         )
         if shares[worst] > _OFTEN:
             warn(f"{text}. Calibrate on more rows, or on rows more like these.")

@@ -23,7 +23,7 @@ class Cost(Pass):
         width = max(len(name) for name, _ in rows)
         for name, cost in rows:
             log.warning(
-                f"cost: {name:{width}}  rho_struct {cost.rho_struct:.4f}  "
-                f"rho_bit {cost.rho_bit:.4f}  {cost.weights:,} weights"
+                f"cost: {name:{width}}  rho_struct {cost.rho_struct:.4f}  rho_bit "
+                f"{cost.rho_bit:.4f}  {cost.weights:,} weights"
             )
         return graph

@@ -89,6 +89,5 @@ def require_gates(who: str, graph: Graph, before: Sequence[Pass]) -> None:
     if not has_gates(graph, before):
         raise KancError(
             f"{who} needs soft gates, which gate inserts and harden fixes. Write "
-            "gate,train,harden; "
-            "to fine-tune after harden, use recover."
+            "gate,train,harden; to fine-tune after harden, use recover."
         )

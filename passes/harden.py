@@ -63,8 +63,8 @@ class Harden(EdgeBudget, NeuronBudget, TermBudget):
             )
         elif context.data is None:
             warn(
-                "harden is cutting without data, by weight size alone and with no refit, which can "
-                "cost much accuracy. Pass --data (it needs no labels)."
+                "harden is cutting without data, by weight size alone and with no refit, which "
+                "can cost much accuracy. Pass --data (it needs no labels)."
             )
         return self.cut(graph, context)
 

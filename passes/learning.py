@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 from kanc.cache import cache_folder
+from kanc.ir.cost import total_cost
 from kanc.ir.errors import KancError
 from kanc.ir.file import to_bytes
 from kanc.ir.graph import Graph
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 Loss = Literal["labels", "distill", "both"]
 _RATES = {"classify": 0.015, "regress": 0.005}
+_MANY_WEIGHTS, _MANY_ROWS = 1_000_000, 20_000
 _FEWEST_STEPS = 40  # in an epoch, where the batch is left to kanc
 
 
@@ -27,7 +29,7 @@ _FEWEST_STEPS = 40  # in an epoch, where the batch is left to kanc
 class Learning(Pass):
     epochs: float = option(5.0, "passes over the data", least=POSITIVE, most=1e6)
     batch: int | None = option(
-        None, "rows in a step; by default up to 128, fewer for small data", least=1
+        None, "rows in a step; by default up to 256, fewer for small data", least=1
     )
     lr: float | None = option(
         None,
@@ -50,8 +52,10 @@ class Learning(Pass):
         if not graph.layers:
             raise KancError(f"{self.name} needs a model with at least one layer of weights")
 
-    def batch_for(self, rows: int) -> int:
-        return self.batch or min(128, max(8, rows // _FEWEST_STEPS))
+    def batch_for(self, rows: int, graph: Graph) -> int:
+        """A large model spends much of a step on its weights, so with many rows it takes more."""
+        large = total_cost(graph).active > _MANY_WEIGHTS and rows > _MANY_ROWS
+        return self.batch or min(256 if large else 128, max(8, rows // _FEWEST_STEPS))
 
     def fit(
         self,
@@ -74,7 +78,7 @@ class Learning(Pass):
         labels = None if wanted == "distill" else rows.y
         teacher = None if wanted == "labels" else context.teacher
         loss = TaskLoss(task, context.sample, labels, teacher, self.temperature)
-        batch = self.batch_for(len(rows))
+        batch = self.batch_for(len(rows), graph)
         gate_rate = min(0.5, gate_travel / (self.epochs * math.ceil(len(rows) / batch)))
         plan = Plan(
             self.name,

@@ -43,8 +43,8 @@ class Pipeline:
             integer = graph.is_integer or any(s.makes_integer for s in self.passes[:place])
             if integer and not step.takes_integer:
                 raise KancError(
-                    f"{step} needs float activations, but act8 has made them integer. Put "
-                    "act8 last."
+                    f"{step} needs float activations, but act8 has made them integer. Put act8 "
+                    "last."
                 )
             step.check(graph, context, self.passes[:place], self.passes[place + 1 :])
         for place, step in enumerate(self.passes):

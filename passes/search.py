@@ -240,7 +240,7 @@ class _Search:
 
     def _distil(self, trial: Trial, seconds: float) -> Trial | None:
         context, rows = self.context, len(self.context.fitting)
-        steps = math.ceil(rows / Recover().batch_for(rows))
+        steps = math.ceil(rows / Recover().batch_for(rows, trial.graph))
         if not self._step_seconds:
             began = time.monotonic()
             context.predict(trial.graph, context.calibration[:1024])

@@ -92,8 +92,8 @@ class Train(Learning):
                 total_cost(g).rho_struct for g in (graph, without_gates(closed(graph, THRESHOLD)))
             )
             log.warning(
-                f"train: rho_struct is {soft:.4f} with soft gates, and {hard:.4f} once they "
-                "are fixed"
+                f"train: rho_struct is {soft:.4f} with soft gates, and {hard:.4f} once they are "
+                "fixed"
             )
             if (
                 self.budget

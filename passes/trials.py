@@ -60,7 +60,7 @@ class Trials:
         elif 3 * floor > budget:
             warn(
                 f"{len(self.rows)} validation rows are too few to resolve a loss of {budget:g} "
-                f"points, so the cut will be cautious. Pass --val with "
+                "points, so the cut will be cautious. Pass --val with "
                 f"{math.ceil(3 * floor / max(budget, 1e-3) * len(self.rows)):,} rows or more."
             )
 

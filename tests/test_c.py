@@ -108,7 +108,8 @@ def test_each_kernel(wide, kernel):
         options = {"prelude": SOFT_VNNI}
     elif kernel not in HERE:
         pytest.skip(f"this CPU has no {kernel}")
-    assert_golden(run(graph, x, *flags, **options), graph, x)
+    quick = [] if kernel == HERE[0] else ["-O1"]
+    assert_golden(run(graph, x, *flags, *quick, **options), graph, x)
 
 
 @pytest.mark.skipif(

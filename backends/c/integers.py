@@ -99,8 +99,8 @@ class _Integer:
                 code(f"KAN(look_up_shared)({table} + {starts}[{j}], codes, {inputs}, {to});")
             else:
                 code(
-                    f"KAN(look_up)({part.width}, {table}, {plus(starts, at)}, codes, "
-                    f"{inputs}, {to});"
+                    f"KAN(look_up)({part.width}, {table}, {plus(starts, at)}, codes, {inputs}, "
+                    f"{to});"
                 )
         if spare := 4 * part.fours - count * inputs:
             code(f"memset(row + {4 * part.start + count * inputs}, 0, sizeof *row * {spare});")
@@ -128,9 +128,8 @@ class _Integer:
                         code(f"const int depth = {plus(scaled(j, layer.inputs), i)};")
                         code(f"const {self.kind} *entries = {table} + {starts}[depth];")
                         code(
-                            f"{self.kind} *to = {self.features} + "
-                            f"depth / 4 * {plane} + depth % 4 + "
-                            f"{part.start * plane + 4 * planes.corner};"
+                            f"{self.kind} *to = {self.features} + depth / 4 * {plane} + depth % 4 "
+                            f"+ {part.start * plane + 4 * planes.corner};"
                         )
                         with code.sweep(
                             "feature", [("v", planes.size[0]), ("u", planes.size[1])]
@@ -205,8 +204,8 @@ class _Integer:
                 "" if self.wide else "KAN_BUILDS(KAN_PORTABLE)",
             )
             portable = (
-                f"kan_packed_{self.features}({common}, {packed}, {layer.bits}, "
-                f"{layer.outputs}, {self.columns}, totals);"
+                f"kan_packed_{self.features}({common}, {packed}, {layer.bits}, {layer.outputs}, "
+                f"{self.columns}, totals);"
             )
             if self.wide:
                 code(portable)

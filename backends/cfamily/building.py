@@ -92,8 +92,8 @@ def _cache() -> Path:
         folder.mkdir(0o700, parents=True, exist_ok=True)
     except OSError as error:
         raise KancError(
-            f"cannot make the cache {folder}: {error.strerror}. Set XDG_CACHE_HOME to a "
-            "writable folder."
+            f"cannot make the cache {folder}: {error.strerror}. Set XDG_CACHE_HOME to a writable "
+            "folder."
         ) from None
     return folder
 

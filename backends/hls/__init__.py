@@ -43,8 +43,8 @@ def to_hls(
     sound = np.abs(y).max(1) < 1e30
     if not sound.any():
         raise KancError(
-            "the model's outputs are not finite on any row, so a testbench has no vectors. "
-            "Pass --data."
+            "the model's outputs are not finite on any row, so a testbench has no vectors. Pass "
+            "--data."
         )
     estimate = source.estimate()
     vectors = {"golden_inputs.bin": x[sound], "golden_outputs.bin": y[sound]}

@@ -128,6 +128,5 @@ class Scheduler:
         remedies.append("a smaller model (harden,compact,int4 with --data)")
         return KancError(
             f"the design does not fit {device.part}: at its narrowest it needs an estimated "
-            f"{needs}. "
-            f"What would make it fit: {', '.join(remedies)}, or a larger --part."
+            f"{needs}. What would make it fit: {', '.join(remedies)}, or a larger --part."
         )

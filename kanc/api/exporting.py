@@ -200,7 +200,6 @@ def _check(graph: Graph, path: Path, x: Array, ap_include: Path | None = None) -
     if worst > expected:
         warn(
             f"on {int((errors > expected).sum())} of {len(x)} rows, the artifact differs from the "
-            f"interpreter by up to {worst:.1e}. Compare it with the source on your "
-            "own data."
+            f"interpreter by up to {worst:.1e}. Compare it with the source on your own data."
         )
     return worst

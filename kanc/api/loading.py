@@ -130,7 +130,7 @@ def _prove(graph: Graph, check: DataLike, label: str | None, tolerance: float) -
     rows = checked(read_data(check, "test", graph.input_shape, label), graph.input_shape)
     if rows.y is None or rows.y[0].size != math.prod(graph.output_shape):
         raise KancError(
-            f"--check needs inputs x, and as y the source model's outputs for them, of shape "
+            "--check needs inputs x, and as y the source model's outputs for them, of shape "
             f"{graph.output_shape} for each row. Save both in one npz file."
         )
     errors = row_errors(interpret(graph, rows.x[:_CHECK_ROWS]), rows.y[:_CHECK_ROWS])
@@ -138,8 +138,7 @@ def _prove(graph: Graph, check: DataLike, label: str | None, tolerance: float) -
         raise KancError(
             f"the import does not match {rows.name}: row {errors.argmax()} is off by "
             f"{errors.max():.1e} (limit {tolerance:g}). Either an assumption is wrong, or the "
-            "outputs "
-            f"were not made in float32 and evaluation mode. {USE_MODEL}"
+            f"outputs were not made in float32 and evaluation mode. {USE_MODEL}"
         )
     log.warning(
         f"checked: the import matches {len(errors)} rows of {rows.name} to {errors.max():.1e}"

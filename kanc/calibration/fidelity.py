@@ -105,10 +105,9 @@ class Judge:
             self.targets = labels.reshape(source.shape)
         elif self.classes is None:
             raise KancError(
-                f"labels of shape {labels.shape[1:]}, from {labels.min():g} to "
-                f"{labels.max():g}, do "
-                f"not fit outputs of shape {source.shape[1:]}. Give class numbers that start at 0, "
-                "or one target for each output."
+                f"labels of shape {labels.shape[1:]}, from {labels.min():g} to {labels.max():g}, "
+                f"do not fit outputs of shape {source.shape[1:]}. Give class numbers that start "
+                "at 0, or one target for each output."
             )
 
     def choices(self, outputs: Array) -> Array:

@@ -19,6 +19,7 @@ from kanc.progress import track
 # Tails that may saturate, as a share of the values. A negative one is headroom past the extremes.
 _TAILS = (-0.1, 0.0, 1e-5, 1e-4, 1e-3)
 _SEGMENTS = (6, 7, 8, 9, 10, 11, 12)  # powers of two, above 8 bits
+_TABLE_ENTRIES = 1 << 15  # past this many, tables are refined no further than 256 segments
 _TRIAL_ELEMENTS = 1 << 19
 _SATURATION_ROWS = 2048
 _RANGE_VALUES = 1 << 21
@@ -122,7 +123,9 @@ def tabulate(layer: Kan, low: Array, high: Array, bits: int) -> Kan:
         fine = sample(np.linspace(0, top + 1, (2 << power) + 1))
         values = fine[..., ::2]
         error = np.abs((values[..., 1:] + values[..., :-1]) / 2 - fine[..., 1::2])
-        if (error.max((0, 2)) <= np.abs(values).max((0, 2)) * 2.0 ** (3 - bits)).all():
+        fine_enough = (error.max((0, 2)) <= np.abs(values).max((0, 2)) * 2.0 ** (3 - bits)).all()
+        distinct = len({row.tobytes() for row in values.reshape(-1, values.shape[-1])})
+        if fine_enough or (power >= 8 and distinct << power > _TABLE_ENTRIES):
             break
     if not np.isfinite(values).all():
         raise KancError(

@@ -35,8 +35,8 @@ def run(
     x = conform(data.x, predict.input_shape, data.name)
     if len(missing := np.argwhere(~np.isfinite(x))):
         warn(
-            f"row {missing[0, 0]} of {inputs} is the first with NaN or infinity; its outputs "
-            "mean nothing"
+            f"row {missing[0, 0]} of {inputs} is the first with NaN or infinity; its outputs mean "
+            "nothing"
         )
     y = predict(x)
     with staged(output) as scratch, scratch.open("wb") as file:

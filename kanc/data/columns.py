@@ -42,8 +42,7 @@ def split_table(table: Table, shape: Shape | None, label: str | None) -> Dataset
         besides = " besides its labels" if labels else ""
         raise KancError(
             f"{table.path} has {len(columns)} columns{besides}, but the model takes {inputs} "
-            "inputs. "
-            f"Give one column for each input. {'' if labels else _HOW}"
+            f"inputs. Give one column for each input. {'' if labels else _HOW}"
         )
     return Dataset(table.numbers(columns), _labels(table, labels), str(table.path))
 

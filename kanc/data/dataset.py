@@ -80,8 +80,8 @@ def checked(data: Dataset, shape: Shape) -> Dataset:
         if values is not None and not np.isfinite(values).all():
             row, *place = np.argwhere(~np.isfinite(values))[0].tolist()
             raise KancError(
-                f"{data.name}: row {row} of {part} has a missing or infinite value"
-                f"{f' at {place}' if place else ''} (counting from 0). Fill it in, or remove "
+                f"{data.name}: row {row} of {part} has a missing or infinite "
+                f"value{f' at {place}' if place else ''} (counting from 0). Fill it in, or remove "
                 "the row."
             )
     return replace(data, x=x, y=y, checked=True)
@@ -102,9 +102,10 @@ def warn_if_off_grid(graph: Graph, data: Dataset) -> None:
             far = np.abs(x - (low + high) / 2) > high - low
             if far.mean() > 0.02:
                 warn(
-                    f"{far.mean():.0%} of the values that {data.name} gives {name} lie far outside "
-                    f"its grid: they span {x.min():.4g} to {x.max():.4g}, the grid {low.min():.4g} "
-                    f"to {high.max():.4g}. Scale the data as it was scaled in training."
+                    f"{far.mean():.0%} of the values that {data.name} gives {name} lie far "
+                    f"outside its grid: they span {x.min():.4g} to {x.max():.4g}, the grid "
+                    f"{low.min():.4g} to {high.max():.4g}. Scale the data as it was scaled in "
+                    "training."
                 )
             return
 

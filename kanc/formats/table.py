@@ -90,8 +90,8 @@ class Table:
             )
         if not sure and "," in doubtful:
             raise KancError(
-                f"{self.path}: in {doubtful[',']} the comma may mark decimals or thousands. "
-                "Save the numbers with a decimal point and no grouping."
+                f"{self.path}: in {doubtful[',']} the comma may mark decimals or thousands. Save "
+                "the numbers with a decimal point and no grouping."
             )
         return next(iter(sure), ".")
 
@@ -226,7 +226,7 @@ def _text_cells(path: Path, lines: list[tuple[int, str]], separator: str, width:
     for (number, _), row in zip(lines, rows, strict=True):
         if len(row) < width or any(row[width:]):
             raise KancError(
-                f"{path}, line {number}: {len(row)} values, where other rows have {width}. "
-                "Mend or remove the row."
+                f"{path}, line {number}: {len(row)} values, where other rows have {width}. Mend "
+                "or remove the row."
             )
     return np.array([row[:width] for row in rows], object)

@@ -224,6 +224,6 @@ class _Resolver:
         self.elements += elements
         if self.elements > MAX_ELEMENTS:
             raise KancError(
-                f"its tensors declare more than the limit of {MAX_ELEMENTS:,} elements. "
-                "Save only the model's weights."
+                f"its tensors declare more than the limit of {MAX_ELEMENTS:,} elements. Save only "
+                "the model's weights."
             )

@@ -126,8 +126,8 @@ def _check_readable(root: Part, leaves: list[Part]) -> None:
         if not found and not kind:
             what = leaf.kind or f"a module with {', '.join(list(leaf.tensors)[:4])}"
             raise KancError(
-                f"{leaf.name} ({what}) is of no family that kanc knows. {USE_MODEL} "
-                "For an unknown KAN layer, add --approximate."
+                f"{leaf.name} ({what}) is of no family that kanc knows. {USE_MODEL} For an "
+                "unknown KAN layer, add --approximate."
             )
     if not any(map(recognise, leaves)):
         raise KancError(f"the file holds no KAN layer that kanc knows. {USE_MODEL}")

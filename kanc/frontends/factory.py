@@ -80,8 +80,7 @@ def check_settings(module: "nn.Module", saved: Part) -> None:
             if was is not None and now is not None and was != now:
                 raise KancError(
                     f"{theirs.name}: its {key} is {str(was)[:60]} in the checkpoint, but "
-                    f"{str(now)[:60]} in "
-                    "the model. Build the model as it was trained."
+                    f"{str(now)[:60]} in the model. Build the model as it was trained."
                 )
         if "funs_name" in ours.attributes and theirs.has("mask"):
             _restore_symbolic(module.get_submodule(ours.path), theirs)
@@ -100,8 +99,8 @@ def _restore_symbolic(layer: Any, saved: Part) -> None:
     library = vars(sys.modules[type(layer).__module__]).get("SYMBOLIC_LIB", {})
     if np.shape(names) != np.shape(layer.funs_name) or not set(np.ravel(names)) <= set(library):
         raise KancError(
-            f"{saved.name}: the config's symbolic functions do not fit the model. Run "
-            "saveckpt again."
+            f"{saved.name}: the config's symbolic functions do not fit the model. Run saveckpt "
+            "again."
         )
     layer.funs_name, layer.funs = names, [[library[name][0] for name in row] for row in names]
 
@@ -136,17 +135,16 @@ def load_weights(module: "nn.Module", saved: Part) -> None:
     ):
         if odd:
             raise KancError(
-                f"the {owner} has "
-                f"{', '.join(sorted(odd)[:3])}{', ...' if len(odd) > 3 else ''}, which "
-                f"the {lacker} lacks. Build the model exactly as it was trained."
+                f"the {owner} has {', '.join(sorted(odd)[:3])}{', ...' if len(odd) > 3 else ''}, "
+                f"which the {lacker} lacks. Build the model exactly as it was trained."
             )
     tensors = saved.state_dict()
     for key, own in keys.items():
         if tensors[state[key]].shape != present[own].shape:
             raise KancError(
                 f"{key} is {tensors[state[key]].shape} in the checkpoint, but "
-                f"{tuple(present[own].shape)} "
-                "in the model. Build the model with the sizes that it was trained with."
+                f"{tuple(present[own].shape)} in the model. Build the model with the sizes that "
+                "it was trained with."
             )
         # In place, for the lists that pykan keeps of its parameters; and not by copying, which
         # fails on a parameter that a library made with `expand`.

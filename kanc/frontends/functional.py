@@ -23,8 +23,8 @@ def per_axis(value: Sizes, axes: int) -> tuple[int, ...]:
 def spatial_axes(x: Value, expected: int) -> None:
     if x.folded or len(x.shape) != expected + 1:
         raise KancError(
-            f"it takes rows of channels and {expected} spatial axes, but gets {x.shape}. "
-            "Check --input-shape."
+            f"it takes rows of channels and {expected} spatial axes, but gets {x.shape}. Check "
+            "--input-shape."
         )
 
 

@@ -119,8 +119,8 @@ class Part:
         if not np.isfinite(values).all():
             place = np.argwhere(~np.isfinite(values))[0].tolist()
             raise KancError(
-                f"{where} holds NaN or infinity at {place}, so training diverged. "
-                "Use an earlier checkpoint."
+                f"{where} holds NaN or infinity at {place}, so training diverged. Use an earlier "
+                "checkpoint."
             )
         return values if values.dtype.kind == "f" else values.astype(np.float32)
 
@@ -146,8 +146,8 @@ class Part:
         if found is None:
             what = held.kind if isinstance(held, Part) else getattr(held, "name", held)
             raise KancError(
-                f"{self.name}: its {attribute} is {what}, which kanc does not know. "
-                f"It knows {', '.join(ACTIVATIONS)}."
+                f"{self.name}: its {attribute} is {what}, which kanc does not know. It knows "
+                f"{', '.join(ACTIVATIONS)}."
             )
         return found
 

@@ -114,8 +114,8 @@ class Trainer:
         ).isfinite():
             raise KancError(
                 f"{self.plan.name}: the loss or its gradient is NaN or infinite at step "
-                f"{step + 1} of "
-                f"{self.steps}. Lower lr, and check that the data is scaled as it was in training."
+                f"{step + 1} of {self.steps}. Lower lr, and check that the data is scaled as it "
+                "was in training."
             )
         self.optimizer.step()
 

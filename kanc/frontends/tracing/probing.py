@@ -42,9 +42,8 @@ class Prober:
     def __init__(self, module: nn.Module, x: Array) -> None:
         if len(x) < _FEWEST_ROWS:
             raise KancError(
-                f"an approximation covers the range of your data, and {len(x)} rows do not "
-                "show it. "
-                f"Pass --data, or an example, of at least {_FEWEST_ROWS} real rows."
+                f"an approximation covers the range of your data, and {len(x)} rows do not show "
+                f"it. Pass --data, or an example, of at least {_FEWEST_ROWS} real rows."
             )
         x = x[np.random.default_rng(0).permutation(len(x))[:_MOST_ROWS]]
         self.module, self.unseen, self.x = module, x[: len(x) // 8], x[len(x) // 8 :]
