@@ -2,13 +2,14 @@
 
 import math
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import count
 
 from kanc.calibration import ranks
-from kanc.ir.errors import KancError, log, warn
+from kanc.ir.errors import KancError, KancWarning, log, warn
 from kanc.ir.graph import Graph
 from kanc.passes.activations import QuantizeActivations
 from kanc.passes.base import Pass, option, register_pass
@@ -22,6 +23,7 @@ from kanc.progress import track
 _ERRORS = 2.0  # standard errors kept spare, since the winner is the luckiest of several
 _EXPLORING = 0.45  # of the time
 _SMALLEST_MOVE = 0.04  # of the weight bytes
+_NARROW_RATE = 0.035  # codes of 2 or 3 bits lie far apart, and the usual rate rarely flips one
 _DISTILLATIONS = 4
 _MOST_STEPS = 8000  # of one distillation
 
@@ -85,7 +87,9 @@ def _quietly() -> Iterator[None]:
     """Candidates come and go, so their notes would only mislead."""
     before, log.disabled = log.disabled, True
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", KancWarning)
+            yield
     finally:
         log.disabled = before
 
@@ -251,7 +255,11 @@ class _Search:
         epochs = float(f"{min(_MOST_STEPS, seconds / self._step_seconds) / steps:.2g}")
         if epochs * steps < 30:
             return None
-        began, step, reference = time.monotonic(), Recover(epochs=epochs), context.reference
+        narrow = (
+            min(op.bits for op in trial.graph.layers.values()) <= 3 and context.task == "classify"
+        )
+        step = Recover(epochs=epochs, lr=_NARROW_RATE if narrow else None)
+        began, reference = time.monotonic(), context.reference
         found = self._assess([*trial.recipe, step], step.apply(trial.graph, context))
         context.reference = reference
         self._step_seconds = ranks.agreed((time.monotonic() - began) / (epochs * steps))

@@ -204,6 +204,7 @@ class Wavelet(nn.Module):
         self.translation, self.weight1, self.wavelet_weights = (
             weights(outputs, inputs) for _ in range(3)
         )
+        self.weight1.data.uniform_(-(inputs**-0.5), inputs**-0.5)
         self.bn = nn.BatchNorm1d(outputs)
 
     def forward(self, x):

@@ -347,3 +347,10 @@ def test_a_factory_must_agree_with_a_pickle_and_may_tie_weights():
     matches(kanc.load("m", model=other), twice)
     with pytest.raises(kanc.KancError, match=r"used more than once.*--model"):
         kanc.load("m")
+
+
+def test_a_trained_base_shows_that_a_wavelet_layer_uses_it():
+    model, x = ref.Wavelet(5, 3).eval(), torch.randn(9, 5)
+    model.weight1.data *= 3
+    expected = model(x) + nn.SiLU()(x) @ model.weight1.T
+    assert_close(kanc.runner(kanc.load(saved(model.state_dict())))(x), expected.detach().numpy())

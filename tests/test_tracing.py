@@ -191,3 +191,12 @@ def test_an_unknown_layer_is_approximated_on_request(norm, caplog):
 def test_a_layer_that_mixes_its_inputs_is_not_approximated():
     with pytest.raises(kanc.KancError, match="No module around it is a sum"):
         kanc.trace(Model(lambda m, x: x.cumprod(1)), torch.rand(99, 4), approximate=True)
+
+
+def test_an_edited_layer_of_plain_operations_is_traced_through():
+    class Doubled(ref.Gaussian):
+        def forward(self, x):
+            return 2 * super().forward(x)
+
+    model = Doubled(4, 3)
+    matches(kanc.trace(model, torch.rand(2, 4)), model)

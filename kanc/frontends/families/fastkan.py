@@ -28,6 +28,8 @@ def dense(part: Part, x: Value) -> Value:
     seen = standard.inner(part, "layernorm", x, "LayerNorm") if "layernorm" in part.children else x
     base = part.optional("base_linear.weight", outputs, inputs)
     if base is None:
+        if not part.kind:
+            part.assume("it is not FasterKAN, which saves the same tensors (--check proves it)")
         return seen.then(kan(basis, coef))
     activation, bias = (
         part.activation("base_activation", "silu"),

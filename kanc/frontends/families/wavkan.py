@@ -31,13 +31,19 @@ def dense(part: Part, x: Value) -> Value:
         )
     )
     base = part.optional("weight1", *weight.shape)
-    if part.class_name == "WavKANLayer":
+    adds_base = part.class_name == "WavKANLayer"
+    if not part.kind and base is not None:
+        # Wav-KAN never trains weight1, so there it stays inside the range that it was drawn from.
+        adds_base = bool(np.abs(base).max() > 1.01 / np.sqrt(base.shape[1]))
+        use = (
+            "was trained, so it is added as in torch-conv-kan"
+            if adds_base
+            else "is unused, as in Wav-KAN"
+        )
+        part.assume(f"weight1 {use} (--model settles it)")
+    if adds_base:
         linear = x.then(
             kan(None, None, part.activation("base_activation", "silu"), base), part="base"
         )
         y = y.then(Pointwise("add", X + Y), linear, part="add")
-    elif not part.kind:
-        part.assume(
-            "weight1 is unused, as in Wav-KAN but not in torch-conv-kan (--model settles it)"
-        )
     return standard.inner(part, "bn", y, "BatchNorm1d") if "bn" in part.children else y

@@ -50,6 +50,7 @@ class _Tracing:
         self.assumptions = Assumptions()
         self.prober = Prober(module, x) if approximate else None
         self.leaves: dict[str, Leaf] = {}
+        self.impostors: dict[str, TraceError] = {}
 
     def run(self) -> Graph:
         shape = self.x.shape[1:]
@@ -68,7 +69,7 @@ class _Tracing:
                 graph = lower(record(self.module, rows, self.leaves), self.leaves)
                 break
             except TraceError as error:
-                self._approximate(error)
+                self._try_another_way(error)
         if self.prober is not None and self.prober.fitted:
             self.prober.report(graph)
         else:
@@ -114,9 +115,23 @@ class _Tracing:
             layer.forward,
             off_grid(shape),
             f"it holds the tensors of {found.name}, but computes something else",
-            "If its forward pass was edited, pass --approximate with data.",
+            "Its forward pass may have been edited.",
         )
         return found.build(part, x)
+
+    def _try_another_way(self, error: TraceError) -> None:
+        """A layer that only resembles a known one may still be traced, operation by operation."""
+        path = error.modules[-1]
+        if path in self.leaves and self.prober is None:
+            del self.leaves[path]
+            self.impostors[path] = error
+            return
+        first = next((self.impostors[p] for p in error.modules if p in self.impostors), None)
+        if first is not None:
+            raise KancError(
+                f"{first}\nIf it is another kind of KAN layer, pass --approximate with data."
+            ) from None
+        self._approximate(error)
 
     def _approximate(self, error: TraceError) -> None:
         """Replace the innermost module around the failure that splines can stand in for."""

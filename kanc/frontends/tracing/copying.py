@@ -24,6 +24,7 @@ def working_copy(module: nn.Module) -> nn.Module:
             copies[id(value)] = new
             vars(new).update({key: copy(item) for key, item in vars(value).items()})
             vars(new).update(training=False, _compiled_call_impl=None)
+            vars(new).update(_backward_hooks={}, _backward_pre_hooks={})
         elif isinstance(value, torch.Tensor):
             new = value.detach().to(
                 "cpu", torch.float32 if value.is_floating_point() else None, copy=True

@@ -35,7 +35,12 @@ _LIBRARY_FOLDERS = (Path(torch.__file__).parent, Path(__file__).parent)
 
 class TraceError(KancError):
     def __init__(self, problem: str, modules: tuple[str, ...], line: str) -> None:
-        super().__init__(f"{modules[-1] or 'the model'}: {problem}\n  at {line}")
+        where = (
+            ""
+            if modules[-1] and problem.startswith(modules[-1])
+            else f"{modules[-1] or 'the model'}: "
+        )
+        super().__init__(f"{where}{problem}\n  at {line}")
         self.modules = modules  # the paths of the modules that were running, outermost first
 
 
