@@ -14,7 +14,7 @@ Task = Literal["classify", "regress"]
 _CONFIDENT = 0.6  # mean top probability from which outputs are read as class scores
 # Estimates without unseen labels run low, since the source is surer of its own training rows
 # than of new ones. docs/passes.md explains both methods.
-_ESTIMATE_MARGIN, _SHIFT_MARGIN = 1.5, 2.0
+_ESTIMATE_MARGIN, _SHIFT_MARGIN = 1.5, 3.0
 _DOUBTFUL_ROWS = 5
 
 
