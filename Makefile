@@ -8,7 +8,7 @@ demo: .venv/runtime
 		--data examples/digits-train.npz --eval examples/digits-test.npz
 
 test: .venv/dev
-	$(BIN)/pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
 lint: .venv/dev
 	$(BIN)/ruff check .
