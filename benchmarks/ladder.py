@@ -71,7 +71,11 @@ def main() -> None:
             sparse = kanc.compile(dense, f"{CUTS[family]},compact", work.train.x)
             for (name, cut, bits), (score, cycles, *area) in zip(RUNGS, figures, strict=True):
                 graph = sparse if cut else dense
-                graph = kanc.compile(graph, f"int{bits},act8", work.train.x) if bits else graph
+                graph = (
+                    kanc.compile(graph, f"int{bits},act8:widen=false", work.train.x)
+                    if bits
+                    else graph
+                )
                 if name == "sparse int4":
                     best[family] = graph
                 found, simulated, match = simulate(

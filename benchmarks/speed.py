@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 import torch
-from common import CUTS, SCRATCH, THREADS, Workload, accuracy, arguments, table
+from common import CUTS, EXAMPLES, SCRATCH, THREADS, Workload, accuracy, arguments, table
 from peak import peak
 from peers import Function, peers, plain
 
 import kanc
 from kanc.api.timing import median_times
-from kanc.data import Dataset
+from kanc.data import Dataset, read_data
 from kanc.ir.arrays import Array
 
 MODELS = ("spline", "gram", "conv", "pykan", "grid50", "training")
@@ -158,14 +158,17 @@ def main() -> None:
         elif name == "pykan":
             source, train, test = tiny_regressor()
             compare(name, source, "harden:k=8", train, test, args.seconds)
-        else:
-            source = (
-                work.trained(kanc.nn.spline([784, 32, 10], grid=50))
-                if name == "grid50"
-                else work.model(name)
+        elif name == "grid50":
+            train, test = (
+                read_data(EXAMPLES / f"digits-{split}.npz", split, None)
+                for split in ("train", "test")
             )
-            source = without_bias(source) if name in ("spline", "grid50") else source
-            compare(name, source, CUTS.get(name, "harden:k=4"), work.train, work.test, args.seconds)
+            model = kanc.nn.spline([64, 64, 10], grid=50)
+            source = without_bias(kanc.compile(model, "train:cost=0:epochs=5:lr=0.1", train))
+            compare(name, source, "harden:k=16", train, test, args.seconds)
+        else:
+            source = without_bias(work.model(name)) if name == "spline" else work.model(name)
+            compare(name, source, CUTS[name], work.train, work.test, args.seconds)
 
 
 if __name__ == "__main__":

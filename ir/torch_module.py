@@ -35,7 +35,7 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
     "max": lambda a, b: _bound(a, b, "min", torch.maximum),
     "cube": lambda x: x**3,
     "silu": F.silu,
-    "ramp": lambda x, slope, offset: F.hardtanh(x * slope + offset, 0.0, 1.0),
+    "ramp": lambda x, slope, offset: F.hardtanh(torch.rsub(x, offset, alpha=-slope), 0.0, 1.0),
 }
 
 
@@ -148,11 +148,11 @@ class KanModule(LayerModule):
     def forward(self, *inputs: Tensor) -> Tensor:
         weight, bias = self.weight_and_bias()
         y = bias.reshape(-1, *[1] * len(self.op.kernel))
-        for branch, gain, values in zip(
-            self.branches, self.gains, self._unscaled(inputs), strict=True
-        ):
-            part = _contract(self.op.window, values, weight[:, branch.slots].flatten(1, 2))
-            y = torch.add(y, part, alpha=gain)
+        # One split has one gradient, where each slice would have its own of the full size.
+        weights = weight.split([branch.count for branch in self.branches], 1)
+        for index, values in enumerate(self._unscaled(inputs)):
+            part = _contract(self.op.window, values, weights[index].flatten(1, 2))
+            y = torch.add(y, part, alpha=self.gains[index])
         return y
 
 

@@ -29,6 +29,7 @@ class QuantizeActivations(Pass):
     bits: int = option(
         8, "bits for each input and feature; use 12 or 16 for regression", least=4, most=16
     )
+    widen: bool = option(True, "give 12 bits to a tiny layer that fewer would spoil")
 
     def check(
         self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
@@ -49,8 +50,16 @@ class QuantizeActivations(Pass):
                 "function of its own"
             )
         done = ranks.agreed(
-            tabulate_graph(graph, context.calibration[:_ROWS], self.bits, context.device)
+            tabulate_graph(
+                graph, context.calibration[:_ROWS], self.bits, self.widen, context.device
+            )
         )
+        for name, layer in done.items():
+            if layer.integer is not None and layer.integer.bits != self.bits:
+                log.warning(
+                    f"{self.name}: {name} is tiny and sensitive, so it gets {layer.integer.bits} "
+                    "bits (widen=false prevents that)"
+                )
         graph = graph.with_ops(done)
         if done:
             self._report(graph, context)

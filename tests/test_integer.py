@@ -115,3 +115,13 @@ def test_no_accumulator_can_overflow():
     greedy = replace(layer, integer=replace(layer.integer, table=layer.integer.table * 4))
     with pytest.raises(GraphError, match="could overflow"):
         verify(graph.with_ops({"a": greedy}))
+
+
+def test_a_tiny_sensitive_layer_gets_wider_activations():
+    model, x = torch.nn.Sequential(Spline(1200, 2), Spline(2, 1)), torch.rand(64, 1200)
+    graph = kanc.compile(model, "int8", input_shape=(1200,))
+    wide, plain = (kanc.compile(graph, f"act8:bits=4:widen={on}", x) for on in ("true", "false"))
+    assert [layer.integer.bits for layer in wide.layers.values()] == [4, 12]
+    assert [layer.integer.bits for layer in plain.layers.values()] == [4, 4]
+    predict = kanc.runner(kanc.export(wide, "native", target="c"))
+    np.testing.assert_array_equal(predict(x.numpy()), kanc.runner(wide)(x.numpy()))

@@ -1,5 +1,6 @@
 """Choose each layer's input ranges on the data, and tabulate its features over them."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -23,17 +24,26 @@ _TABLE_ENTRIES = 1 << 15  # past this many, tables are refined no further than 2
 _TRIAL_ELEMENTS = 1 << 19
 _SATURATION_ROWS = 2048
 _RANGE_VALUES = 1 << 21
+_COARSE = 0.02  # a layer's error, as a share of its outputs' spread
+_CHEAP = 0.001  # a layer's share of the products
+_WIDER_BITS = 12
 
 
-def tabulate_graph(graph: Graph, x: Array, bits: int, device: str) -> dict[str, Kan]:
+def tabulate_graph(graph: Graph, x: Array, bits: int, widen: bool, device: str) -> dict[str, Kan]:
     """Layer by layer, each on what the integer layers before it produce."""
     done: dict[str, Kan] = {}
+    products = {n: math.prod(graph.shapes[n]) * op.weight[0].size for n, op in graph.layers.items()}
 
     @torch.no_grad()
     def apply(node: Node, inputs: list[Tensor]) -> Tensor:
         op = node.op
         if isinstance(op, Kan):
-            op = done[node.name] = _calibrate(node, op, [array(values) for values in inputs], bits)
+            seen = [array(values) for values in inputs]
+            done[node.name], coarse = _calibrate(node, op, seen, bits)
+            cheap = products[node.name] <= _CHEAP * sum(products.values())
+            if widen and coarse and cheap and bits < _WIDER_BITS:
+                done[node.name] = _calibrate(node, op, seen, _WIDER_BITS)[0]
+            op = done[node.name]
         return chunked(
             lower_op(op, graph.shapes[node.inputs[0]]).to(device), inputs, chunk_rows(graph)
         )
@@ -44,8 +54,11 @@ def tabulate_graph(graph: Graph, x: Array, bits: int, device: str) -> dict[str, 
     return done
 
 
-def _calibrate(node: Node, layer: Kan, inputs: list[Array], bits: int) -> Kan:
-    """Try ranges on rows that they were not taken from, and keep the best by the layer's error."""
+def _calibrate(node: Node, layer: Kan, inputs: list[Array], bits: int) -> tuple[Kan, bool]:
+    """Try ranges on rows that they were not taken from, and keep the best by the layer's error.
+
+    Also says whether even the best is coarse.
+    """
     if not all(np.isfinite(x).all() for x in inputs):
         raise KancError(f"{node.name} gets NaN or infinity on the data. Check the data's scale.")
     axis = layer.axis(inputs[0].ndim - 1) + 1
@@ -69,12 +82,12 @@ def _calibrate(node: Node, layer: Kan, inputs: list[Array], bits: int) -> Kan:
         return errors[tail], shared, tail
 
     # One range for all inputs lets them share their tables, so it is kept unless it costs much.
-    choice = best(shared=True)
+    choice, limit = best(shared=True), _COARSE * float(np.std(expected - expected.mean(0)))
     small = layer.inputs * layer.slots <= 256
-    if small or choice[0] > 0.02 * np.std(expected - expected.mean(0)):
+    if small or choice[0] > limit:
         own = best(shared=False)
         choice = own if own[0] < (0.8 if small else 0.4) * choice[0] else choice
-    return tabulate(layer, *_ranges(values, choice[2], choice[1]), bits)
+    return tabulate(layer, *_ranges(values, choice[2], choice[1]), bits), choice[0] > limit
 
 
 def saturation(graph: Graph, x: Array, device: str) -> dict[str, float]:
