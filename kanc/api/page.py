@@ -178,6 +178,10 @@ def _frontier(report: dict[str, Any]) -> dict[str, Any] | None:
             for trial in trials
         ],
         "line": _points([across(s) for s, _ in best], [down(d) for _, d in best]),
-        "sizes": [(across(m), f"{m / 1000:,g} kB") for m in marks if low < math.log(m) < high],
+        "sizes": [
+            (across(m), f"{m / 1e3:g} kB" if m < 1e6 else f"{m / 1e6:g} MB")
+            for m in marks
+            if low < math.log(m) < high
+        ],
         "drops": [(down(m), f"{m:g}") for m in (0, *marks) if m == 0 or worst / 100 < m <= worst],
     }
