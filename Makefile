@@ -1,14 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench
 
 demo: .venv/runtime
 	$(BIN)/kanc compile examples/digits.pt --passes harden:k=4:keep=0.75,compact,int4 \
 		--data examples/digits-train.npz --eval examples/digits-test.npz
 
 test: .venv/dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m "not slow"
+
+test-slow: .venv/dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -m slow
 
 lint: .venv/dev
 	$(BIN)/ruff check .

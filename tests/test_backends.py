@@ -81,6 +81,7 @@ def test_the_module_compiles_as_one_graph(digits, train):
     assert_close(compiled(torch.tensor(x)).detach().numpy(), interpret(graph, x))
 
 
+@pytest.mark.slow
 def test_a_pt2_loads_with_torch_alone(digits):
     kanc.export(kanc.compile(digits, "int8"), "m.pt2")
     script = (

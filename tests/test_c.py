@@ -94,6 +94,7 @@ def wide(request):
 
 
 @pytest.mark.parametrize("kernel", ["portable", "avx2", "avx512", "vnni", "neon"])
+@pytest.mark.slow
 def test_each_kernel(wide, kernel):
     graph, x = wide
     flags, options = [f"-DKAN_KERNEL=KAN_{kernel.upper()}"], {}

@@ -80,6 +80,7 @@ def test_an_impossible_budget_returns_the_source(regressor):
         )
 
 
+@pytest.mark.slow
 def test_a_size_is_met_or_refused(digits, train, accuracy, regressor):
     found = kanc.compile(digits, data=train, max_bytes=5000, seconds=NO_LIMIT)
     assert len(to_bytes(found)) <= 5000
@@ -178,6 +179,7 @@ def test_a_handful_of_rows_justifies_no_cut(regressor):
     assert_close(interpret(found, x), interpret(source, x), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_search_for_c_judges_integer_models_of_the_size_asked(cli):
     files = [
         "--data",

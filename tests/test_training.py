@@ -272,6 +272,7 @@ def test_an_interrupted_run_resumes_to_the_same_model(digits, train, monkeypatch
     assert not list(Path("saved").iterdir())
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(digits, train):
     spec = "harden:k=3:keep=0.5:score=coefficient,refit,train:cost=0:epochs=1,compact"
     launch = [
