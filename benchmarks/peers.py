@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 import kanc
 from kanc.ir.arrays import Array
+from kanc.ir.evaluators.torch_module import Network
 from kanc.ir.layers import Kan
-from kanc.ir.torch_module import Network
 
 Function = Callable[[Array], Array]
 

@@ -16,6 +16,7 @@ import kanc
 from kanc.api.timing import median_times
 from kanc.data import Dataset, read_data
 from kanc.ir.arrays import Array
+from kanc.ir.cost import products
 
 MODELS = ("spline", "gram", "conv", "pykan", "grid50", "training")
 
@@ -38,13 +39,13 @@ def tiny_regressor() -> tuple[kanc.Graph, Dataset, Dataset]:
     return kanc.trace(model, x), rows.take(slice(3000)), rows.take(slice(3000, None))
 
 
-def products(graph: kanc.Graph) -> int:
-    """The multiply-adds that one row takes. On a large float grid, only active terms count."""
+def products_done(graph: kanc.Graph) -> int:
+    """The multiply-adds that C does for one row. On a large float grid, only active terms count."""
     total = 0
-    for name, layer in graph.layers.items():
+    for layer, count in zip(graph.layers.values(), products(graph).values(), strict=True):
         skips = layer.integer is None and layer.basis and layer.terms >= 4 * layer.basis.span > 0
         slots = layer.first_term + layer.basis.span if skips else layer.slots
-        total += math.prod(graph.shapes[name]) * layer.inputs * slots * layer.taps
+        total += count // layer.slots * slots
     return total
 
 
@@ -93,7 +94,7 @@ def compare(
             ]
             share = ""
             if label.endswith(", c") and platform.machine() == "x86_64":
-                rate = products(graphs[label]) * batches[-1] / times[-1][label]
+                rate = products_done(graphs[label]) * batches[-1] / times[-1][label]
                 share = f"{rate / peak(graphs[label].is_integer):.0%}"
             yield [label, quality(run) if label in ours else "as exact", *cells, share]
 

@@ -1,1 +1,1 @@
-"""The intermediate representation: a typed DAG of immutable nodes with a free batch axis."""
+"""The IR. The modules here define it; the folders evaluate, rewrite and store it."""

@@ -1,5 +1,6 @@
 """What a graph costs, against the dense float32 model that it came from."""
 
+import math
 from dataclasses import astuple, dataclass
 
 import numpy as np
@@ -38,3 +39,11 @@ def layer_cost(layer: Layer) -> Tally:
 def total_cost(graph: Graph) -> Tally:
     tallies = [astuple(layer_cost(layer)) for layer in graph.layers.values()]
     return Tally(*map(sum, zip((0, 0, graph.sliced_away, 0, 0), *tallies, strict=True)))
+
+
+def products(graph: Graph) -> dict[str, int]:
+    """The multiply-adds that each layer takes for one row, masked weights included."""
+    return {
+        name: math.prod(graph.shapes[name]) * layer.weight[0].size
+        for name, layer in graph.layers.items()
+    }

@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
-from kanc.ir.arrays import Shape
+from kanc.ir.arrays import Shape, show
 from kanc.ir.errors import GraphError, require
 from kanc.ir.layers import Kan, Layer
 from kanc.ir.limits import MAX_RANK, MAX_ROW_ELEMENTS
 from kanc.ir.ops import Op
+from kanc.ir.printer import format_node
 
 T = TypeVar("T")
 INPUT = "input"
@@ -91,9 +92,8 @@ class Graph:
         return f"<Graph of {len(self.nodes)} nodes on {self.input_shape}>"
 
     def __str__(self) -> str:
-        from kanc.ir.printer import format_graph
-
-        return format_graph(self)
+        nodes = (format_node(n.name, n.op, n.inputs, self.shapes[n.name]) for n in self.nodes)
+        return "\n".join([f"%{INPUT}: {show(self.input_shape)}", *nodes])
 
 
 def source_layer(name: str) -> str:

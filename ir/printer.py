@@ -1,24 +1,19 @@
 """The IR as text: one line for each node, and indented lines for a layer's state."""
 
+from collections.abc import Sequence
 from dataclasses import fields
 
 import numpy as np
 
-from kanc.ir.arrays import Array, show
-from kanc.ir.graph import INPUT, Graph
+from kanc.ir.arrays import Array, Shape, show
 from kanc.ir.layers import Edges, Kan, Layer
 from kanc.ir.ops import Norm, Op, Pointwise
 
 
-def format_graph(graph: Graph) -> str:
-    lines = [f"%{INPUT}: {show(graph.input_shape)}"]
-    for node in graph.nodes:
-        operands = ", ".join(f"%{name}" for name in node.inputs)
-        head = f"%{node.name}: {show(graph.shapes[node.name])} = {mnemonic(node.op)}({operands})"
-        lines.append(f"{head} {_attributes(node.op)}".rstrip())
-        if isinstance(node.op, Layer):
-            lines += [f"    {line}" for line in _state(node.op)]
-    return "\n".join(lines)
+def format_node(name: str, op: Op, inputs: Sequence[str], shape: Shape) -> str:
+    operands = ", ".join(f"%{operand}" for operand in inputs)
+    head = f"%{name}: {show(shape)} = {mnemonic(op)}({operands}) {_attributes(op)}".rstrip()
+    return "\n    ".join([head, *(_state(op) if isinstance(op, Layer) else ())])
 
 
 def mnemonic(op: Op) -> str:

@@ -3,16 +3,20 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from kanc import moved as _moved
+
 if TYPE_CHECKING:
-    from kanc.api.compiling import compile
-    from kanc.api.exporting import export, to_module, trainable
+    from kanc.api.driver import build, compile, export
     from kanc.api.loading import load, trace
+    from kanc.api.modules import to_module, trainable
     from kanc.api.running import runner
+    from kanc.backends import Backend, register_backend
     from kanc.ir.errors import KancError, KancWarning
     from kanc.ir.graph import Graph
     from kanc.passes import Compact, Harden, Pass, Pipeline, Quantize, register_pass
 
 __all__ = [
+    "Backend",
     "Compact",
     "Graph",
     "Harden",
@@ -21,9 +25,11 @@ __all__ = [
     "Pass",
     "Pipeline",
     "Quantize",
+    "build",
     "compile",
     "export",
     "load",
+    "register_backend",
     "register_pass",
     "runner",
     "to_module",
@@ -32,10 +38,13 @@ __all__ = [
 ]
 __version__ = "0.1.0"
 
+_moved.install()
+
 # Imported on first use, so that `kanc --help` and running an artifact stay quick.
 _HOMES = {
-    "api.compiling": ("compile",),
-    "api.exporting": ("export", "to_module", "trainable"),
+    "api.driver": ("build", "compile", "export"),
+    "api.modules": ("to_module", "trainable"),
+    "backends": ("Backend", "register_backend"),
     "api.loading": ("load", "trace"),
     "api.running": ("runner",),
     "ir.errors": ("KancError", "KancWarning"),
@@ -48,7 +57,7 @@ def __getattr__(name: str) -> object:
     for home, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"kanc.{home}"), name)
-    if name in ("nn", "passes"):
+    if name in ("backends", "nn", "passes"):
         return import_module(f"kanc.{name}")
     raise AttributeError(f"module 'kanc' has no attribute {name!r}")
 

@@ -1,9 +1,7 @@
 """Passes: each takes a graph and returns one."""
 
-from kanc.passes.activations import QuantizeActivations
-from kanc.passes.base import Pass, option, register_pass
+from kanc.options import option
 from kanc.passes.compact import Compact, Gather, Slice
-from kanc.passes.context import Context
 from kanc.passes.cost import Cost
 from kanc.passes.drop_dead import DropDead
 from kanc.passes.drop_edges import DropEdges
@@ -11,12 +9,15 @@ from kanc.passes.drop_neurons import DropNeurons
 from kanc.passes.drop_terms import DropTerms
 from kanc.passes.gate import FixGates, Gate
 from kanc.passes.harden import Harden
-from kanc.passes.pipeline import Pipeline
 from kanc.passes.quantize import Quantize
+from kanc.passes.quantize_activations import QuantizeActivations
 from kanc.passes.recover import Recover
 from kanc.passes.refit import Refit
 from kanc.passes.search import Search
 from kanc.passes.train import Train
+from kanc.pipeline.base import Pass, register_pass
+from kanc.pipeline.context import Context
+from kanc.pipeline.pipeline import Pipeline
 
 __all__ = [
     "Compact",

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from kanc.ir.errors import KancError, log, warn
-from kanc.ir.gathering import gather_graph
 from kanc.ir.graph import Graph
-from kanc.ir.slicing import slice_graph
-from kanc.passes.base import Pass, register_pass
-from kanc.passes.context import Context
-from kanc.passes.pruning import Pruning
+from kanc.ir.rewrites.gathering import gather_graph
+from kanc.ir.rewrites.slicing import slice_graph
+from kanc.pipeline.base import Pass, register_pass
+from kanc.pipeline.context import Context
+from kanc.pipeline.pruning_pass import Pruning
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from kanc.ir.cost import layer_cost, total_cost
 from kanc.ir.errors import log
 from kanc.ir.graph import Graph
-from kanc.passes.base import Pass, register_pass
-from kanc.passes.context import Context
+from kanc.pipeline.base import Pass, register_pass
+from kanc.pipeline.context import Context
 
 
 @register_pass

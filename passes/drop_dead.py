@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from kanc.calibration.scores import by_tap, narrowed
 from kanc.ir.arrays import some
-from kanc.ir.constants import constant_inputs, resting_features
 from kanc.ir.graph import Graph
 from kanc.ir.layers import Layer
-from kanc.ir.slicing import liveness
-from kanc.passes.base import register_pass
-from kanc.passes.context import Context
-from kanc.passes.pruning import Pruning
+from kanc.ir.rewrites.constant_units import constant_inputs, resting_features
+from kanc.ir.rewrites.slicing import liveness
+from kanc.pipeline.base import register_pass
+from kanc.pipeline.context import Context
+from kanc.pipeline.pruning_pass import Pruning
 
 
 @register_pass

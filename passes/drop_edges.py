@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kanc.calibration.scores import narrowed
+from kanc.calibration.scores import narrowed, share_of, top
 from kanc.ir.errors import KancError
 from kanc.ir.graph import Graph
-from kanc.passes.base import option, per_layer, register_pass
-from kanc.passes.context import Context
-from kanc.passes.options import POSITIVE
-from kanc.passes.pruning import Scored, share_of, top
+from kanc.options import POSITIVE, option
+from kanc.pipeline.base import per_layer, register_pass
+from kanc.pipeline.context import Context
+from kanc.pipeline.pruning_pass import Scored
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kanc.calibration.scores import input_scores, magnitude, narrowed
+from kanc.calibration.scores import input_scores, magnitude, narrowed, share_of, top
 from kanc.ir.arrays import Array
-from kanc.ir.constants import resting_features
 from kanc.ir.errors import KancError, warn
 from kanc.ir.graph import Graph, source_layer
-from kanc.ir.units import PINNED, Units, find_units
-from kanc.passes.base import option, per_layer, register_pass
-from kanc.passes.context import Context
-from kanc.passes.options import POSITIVE
-from kanc.passes.pruning import Scored, share_of, top
+from kanc.ir.rewrites.constant_units import resting_features
+from kanc.ir.rewrites.units import PINNED, Units, find_units, reads_the_input
+from kanc.options import POSITIVE, option
+from kanc.pipeline.base import per_layer, register_pass
+from kanc.pipeline.context import Context
+from kanc.pipeline.pruning_pass import Scored
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,10 +94,3 @@ def _losers(graph: Graph, units: Units, scores: Array, ratios: dict[str, float])
         count = share_of(max(ratios[name] for name in names), len(members) + pinned) - pinned
         gone[members] = ~top(scores[members], max(count, 0))
     return gone
-
-
-def reads_the_input(graph: Graph, name: str) -> bool:
-    """Whether no other layer comes between the model's input and this one."""
-    layers = graph.layers
-    after_a_layer = dict(graph.walk(False, lambda node, seen: node.name in layers or any(seen)))
-    return not any(after_a_layer[operand] for operand in graph.by_name[name].inputs)

@@ -5,15 +5,15 @@ from typing import Literal
 
 import numpy as np
 
-from kanc.calibration.scores import eliminate_terms, narrowed
+from kanc.calibration.scores import eliminate_terms, narrowed, share_of, top
 from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError, warn
 from kanc.ir.graph import Graph
 from kanc.ir.layers import Kan, Layer
-from kanc.passes.base import option, per_layer, register_pass
-from kanc.passes.context import Context
-from kanc.passes.options import POSITIVE
-from kanc.passes.pruning import Scored, share_of, top
+from kanc.options import POSITIVE, option
+from kanc.pipeline.base import per_layer, register_pass
+from kanc.pipeline.context import Context
+from kanc.pipeline.pruning_pass import Scored
 
 Share = Literal["input", "layer", "edge"]
 

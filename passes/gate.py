@@ -10,9 +10,10 @@ from kanc.ir.errors import KancError
 from kanc.ir.gates import Gates
 from kanc.ir.graph import Graph
 from kanc.ir.layers import Layer
-from kanc.passes.base import Pass, option, register_pass
-from kanc.passes.context import Context
-from kanc.passes.pruning import Pruning
+from kanc.options import option
+from kanc.pipeline.base import Pass, register_pass
+from kanc.pipeline.context import Context
+from kanc.pipeline.pruning_pass import Pruning
 
 THRESHOLD = 0.5
 

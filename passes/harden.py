@@ -1,20 +1,22 @@
 """`harden`: the passes that fix a support, in one sequence."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 from kanc.ir.cost import total_cost
 from kanc.ir.errors import log, warn
 from kanc.ir.graph import Graph
-from kanc.ir.units import find_units
-from kanc.passes.base import Pass, option, register_pass
-from kanc.passes.context import Context
+from kanc.ir.rewrites.units import find_units
+from kanc.options import option
 from kanc.passes.drop_dead import DropDead
 from kanc.passes.drop_edges import DropEdges, EdgeBudget
 from kanc.passes.drop_neurons import DropNeurons, NeuronBudget
 from kanc.passes.drop_terms import DropTerms, TermBudget
 from kanc.passes.gate import THRESHOLD, closed, require_gates, without_gates
 from kanc.passes.refit import Refit
+from kanc.pipeline.base import Pass, register_pass
+from kanc.pipeline.context import Context
+from kanc.search.largest_cut import largest_cut
 
 
 @register_pass
@@ -53,9 +55,12 @@ class Harden(EdgeBudget, NeuronBudget, TermBudget):
         if self.tau is not None and not self.has_budget:
             return self.cut(graph, context)
         if not self.has_budget and context.data is not None:
-            from kanc.passes.largest_cut import largest_cut
 
-            return largest_cut(self, graph, context)
+            def cut(k: int | None, keep: float | None) -> tuple[Pass, Graph]:
+                step = replace(self, k=k, keep=keep)
+                return step, (self if keep == 1 else step).cut(graph, context)
+
+            return largest_cut(cut, graph, context)
         if not self.has_budget:
             log.warning(
                 "harden: with no data and no budget, only what is dead or gated off is removed. "

@@ -7,8 +7,9 @@ from typing import Literal
 from kanc.ir.errors import KancError, warn
 from kanc.ir.graph import Graph
 from kanc.ir.layers import FLOAT_BITS
-from kanc.passes.base import REGISTRY, Pass, option, per_layer, register_pass
-from kanc.passes.context import Context
+from kanc.options import option
+from kanc.pipeline.base import REGISTRY, Pass, per_layer, register_pass
+from kanc.pipeline.context import Context
 
 
 @register_pass
@@ -61,7 +62,7 @@ class Quantize(Pass):
 
     def round_layers(self, graph: Graph, widths: dict[str, int], context: Context) -> Graph:
         if widths and context.data is not None and self.rounding != "nearest":
-            from kanc.calibration.sweep import quantize
+            from kanc.calibration.layerwise_fit import quantize
 
             graph = quantize(graph, widths, context.calibration, context.seed, context.device)
         layers = graph.layers

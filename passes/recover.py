@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from kanc.ir.graph import Graph
-from kanc.passes.base import register_pass
-from kanc.passes.context import Context
 from kanc.passes.gate import without_gates
-from kanc.passes.learning import Learning
+from kanc.pipeline.base import register_pass
+from kanc.pipeline.context import Context
+from kanc.pipeline.training_pass import Learning
 
 
 @register_pass

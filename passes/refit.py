@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from kanc.ir.errors import warn
 from kanc.ir.graph import Graph
-from kanc.passes.base import Pass, register_pass
-from kanc.passes.context import Context
+from kanc.pipeline.base import Pass, register_pass
+from kanc.pipeline.context import Context
 
 
 @register_pass

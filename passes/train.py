@@ -7,11 +7,11 @@ from typing import Literal
 from kanc.ir.cost import total_cost
 from kanc.ir.errors import KancError, log, warn
 from kanc.ir.graph import Graph
-from kanc.passes.base import Pass, option, register_pass
-from kanc.passes.context import Context
+from kanc.options import POSITIVE, option
 from kanc.passes.gate import THRESHOLD, closed, require_gates, without_gates
-from kanc.passes.learning import Learning
-from kanc.passes.options import POSITIVE
+from kanc.pipeline.base import Pass, register_pass
+from kanc.pipeline.context import Context
+from kanc.pipeline.training_pass import Learning
 
 _BUDGET_SLACK = 0.03
 _BUDGET_ENTROPY = 0.3

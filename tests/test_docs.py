@@ -51,7 +51,7 @@ def test_links_lead_somewhere():
 
 def test_every_public_name_is_documented():
     page = (ROOT / "docs" / "api.md").read_text()
-    for module in (kanc, kanc.passes, kanc.nn):
+    for module in (kanc, kanc.passes, kanc.nn, kanc.backends):
         for name in module.__all__:
             assert getattr(module, name)
             assert re.search(rf"`{name}\b", page)

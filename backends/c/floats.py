@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from kanc.backends.c.source import GROUP, Source, padded, panels
+from kanc.backends.c.dialect import GROUP, Source, padded, panels
 from kanc.backends.cfamily.code import literal, offset, plus, scaled
 from kanc.backends.cfamily.expressions import assign, split_shared
 from kanc.backends.cfamily.planes import Planes

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kanc.backends.c.source import GROUP, Source, padded, panels
+from kanc.backends.c.dialect import GROUP, Source, padded, panels
 from kanc.backends.cfamily.code import literal, offset, plus, scaled
 from kanc.backends.cfamily.planes import Planes
 from kanc.ir.arrays import Array, Shape
+from kanc.ir.file.packing import pack
 from kanc.ir.layers import Branch, Kan
-from kanc.ir.packing import pack
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kanc.backends.c import compiler_flags
+from kanc.backends.c.files import compiler_flags
 from kanc.backends.cfamily.building import find_compiler, load_library
 from kanc.ir.arrays import Array, Shape
 from kanc.ir.errors import KancError

@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from kanc.atomic import staged
+from kanc.backends.base import MissingToolError
 from kanc.cache import cache_folder
 from kanc.ir.errors import KancError
 from kanc.progress import track
@@ -18,10 +19,6 @@ from kanc.progress import track
 _COMPILERS = {"CC": ("C", ("cc", "gcc", "clang")), "CXX": ("C++", ("c++", "g++", "clang++"))}
 _SOURCES = (".c", ".h", ".cpp")
 _KEPT_LIBRARIES = 64
-
-
-class MissingToolError(KancError):
-    """Generated code cannot be built on this machine."""
 
 
 def find_compiler(variable: str) -> list[str]:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 
 from kanc.backends.cfamily.code import Code, literal
-from kanc.ir.elementary import LIBRARY, elementary
+from kanc.ir.evaluators.elementary import LIBRARY, elementary
 from kanc.ir.expr import Expr, X
 
 _FORMS = {

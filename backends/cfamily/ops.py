@@ -1,6 +1,6 @@
 """Every op but `Kan`, on one row held in flat arrays `x0`, `x1`, ... and `y`.
 
-The arithmetic and its order are those of `kanc.ir.golden`.
+The arithmetic and its order are those of `kanc.ir.evaluators.golden`.
 """
 
 import math

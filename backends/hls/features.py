@@ -7,7 +7,7 @@ import numpy as np
 
 from kanc.backends.cfamily.code import Axes, literal, narrowest, offset, plus, scaled
 from kanc.backends.cfamily.expressions import assign
-from kanc.backends.hls.design import Design
+from kanc.backends.hls.dialect import Design
 from kanc.backends.hls.weights import Layout
 from kanc.ir.integer import IntegerForm
 from kanc.ir.layers import Kan

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from kanc.backends.cfamily.code import offset, plus, scaled
 from kanc.backends.cfamily.planes import Planes
-from kanc.backends.hls.design import Design
+from kanc.backends.hls.dialect import Design
 from kanc.backends.hls.features import Site, emit_features, feature_bits, feature_type
 from kanc.backends.hls.weights import WORDS_IN_A_BEAT, Layout
 from kanc.ir.arrays import Shape

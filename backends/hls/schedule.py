@@ -10,7 +10,6 @@ from kanc.backends.hls.weights import WORDS_IN_A_BEAT, Lanes
 from kanc.ir.errors import KancError
 from kanc.ir.layers import Kan
 
-STORES = ("auto", "onchip", "ddr")
 MOST_LANES = 2048  # within the size that Vitis unrolls
 _MOST_OUTPUT_LANES = 256  # the drain selects among them
 _WORTHWHILE = 0.004  # of the cycles; a smaller gain is not worth more hardware

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from kanc.backends.cfamily.building import MissingToolError, find_compiler, load_library
+from kanc.backends.base import MissingToolError
+from kanc.backends.cfamily.building import find_compiler, load_library
 from kanc.ir.arrays import Array, Shape
 from kanc.ir.errors import KancError
 

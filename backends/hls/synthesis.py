@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from kanc.backends.hls.source import TOP
+from kanc.backends.hls.top import TOP
 from kanc.ir.errors import KancError
 
 _MAX_BYTES = 256 << 20

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kanc.backends.hls.design import FLOAT_DISTANCE
 from kanc.backends.hls.device import Device
+from kanc.backends.hls.dialect import FLOAT_DISTANCE
 from kanc.ir.arrays import Array, Shape
 from kanc.ir.layers import Kan
 

@@ -11,8 +11,8 @@ from onnx import TensorProto, helper, numpy_helper
 from kanc.ir.arrays import Array, Shape
 from kanc.ir.errors import KancError
 from kanc.ir.expr import Expr, evaluate
+from kanc.ir.file.packing import pack
 from kanc.ir.graph import INPUT
-from kanc.ir.packing import pack
 
 Operand = str | float | Array  # a value's name, or a constant
 

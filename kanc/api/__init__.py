@@ -1,1 +1,1 @@
-"""The functions that `kanc` exports, and the reports of a compile."""
+"""The functions that `kanc` exports."""

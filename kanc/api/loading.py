@@ -19,12 +19,14 @@ from kanc.frontends.part import USE_MODEL, Assumptions, from_module
 from kanc.ir import file
 from kanc.ir.arrays import Shape, show
 from kanc.ir.errors import KancError, log
+from kanc.ir.evaluators.interpreter import interpret
 from kanc.ir.graph import Graph
-from kanc.ir.interpreter import interpret
 from kanc.ir.verifier import verify
 
 if TYPE_CHECKING:
     from torch import nn
+
+    Model = Graph | str | os.PathLike[str] | nn.Module
 
 CHECK_TOLERANCE = 1e-4
 _APPROXIMATE_TOLERANCE = 5e-2
@@ -88,6 +90,36 @@ def load(
     if check is not None:
         _prove(graph, check, label, _APPROXIMATE_TOLERANCE if approximate else CHECK_TOLERANCE)
     return graph
+
+
+def as_graph(
+    model: "Model", data: DataLike | None, input_shape: Sequence[int] | None, **reading: Any
+) -> tuple[Graph, DataLike | None]:
+    """The graph of any kind of model, and `data` in a form that can still be read.
+
+    `reading` are the other keywords of `load`.
+    """
+    if isinstance(model, str | os.PathLike):
+        data = _kept(data)
+        factory = reading.pop("factory", None)
+        return load(model, input_shape=input_shape, model=factory, data=data, **reading), data
+    for key in (key for key in ("factory", "key", "assume", "check") if reading.get(key)):
+        raise KancError(f"{key} applies to a checkpoint, and the model is not one. Drop it.")
+    if isinstance(model, Graph):
+        return model, data
+    from kanc.ir.evaluators.torch_module import Network
+
+    if isinstance(model, Network):
+        return model.to_graph(), data
+    shape, data = None if input_shape is None else tuple(input_shape), _kept(data)
+    approximate, label = reading.get("approximate", False), reading.get("label")
+    return trace_with_data(model, shape, data, approximate, label), data
+
+
+def _kept(data: DataLike | None) -> DataLike | None:
+    """An iterator can be read only once, and a loader may shuffle each time."""
+    is_stored = data is None or isinstance(data, str | os.PathLike)
+    return data if is_stored else read_data(data, "train", None)
 
 
 def trace_with_data(

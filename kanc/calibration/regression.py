@@ -10,13 +10,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from kanc.calibration.activations import CHUNK_ELEMENTS
-from kanc.calibration.design import Design
-from kanc.calibration.feedback import choose_scale, refine_scale, round_with_feedback
+from kanc.calibration.chunked_runs import CHUNK_ELEMENTS
+from kanc.calibration.design_matrix import Design
+from kanc.calibration.error_feedback import choose_scale, refine_scale, round_with_feedback
 from kanc.calibration.ranks import total
 from kanc.ir.errors import KancError
+from kanc.ir.evaluators.torch_module import array, tensor
 from kanc.ir.layers import FLOAT_BITS, Layer
-from kanc.ir.torch_module import array, tensor
 
 BLOCK_COLUMNS = 4096
 _DOUBLE_COLUMNS = 512  # up to here, float64 Gram matrices are cheap enough

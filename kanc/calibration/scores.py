@@ -111,3 +111,14 @@ def narrowed(layer: Layer, keep: Array, mean: Array | None, weight: Array | None
         return new
     lost = ((by_tap(layer) - by_tap(new)) * mean.astype(np.float32)).sum((1, 2, 3), np.float64)
     return replace(new, bias=layer.bias + lost)
+
+
+def top(scores: Array, count: int) -> Array:
+    """Flags for the `count` highest along the last axis. Ties go to the earlier entry."""
+    flags = np.zeros(scores.shape, bool)
+    np.put_along_axis(flags, np.argsort(-scores, -1, kind="stable")[..., :count], True, -1)
+    return flags
+
+
+def share_of(ratio: float, count: int) -> int:
+    return max(1, int(ratio * count + 0.5))

@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kanc.calibration.activations import chunk_rows
-from kanc.calibration.design import Design
+from kanc.calibration.chunked_runs import chunk_rows
+from kanc.calibration.design_matrix import Design
 from kanc.calibration.ranks import my_share, total
 from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError
+from kanc.ir.evaluators.torch_module import Network, array, tensor
 from kanc.ir.graph import Graph, Node
 from kanc.ir.layers import Layer
-from kanc.ir.torch_module import Network, array, tensor
 from kanc.progress import track
 
 _SAMPLES_PER_ROW = 8  # of a convolution's positions

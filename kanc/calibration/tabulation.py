@@ -1,20 +1,20 @@
 """Choose each layer's input ranges on the data, and tabulate its features over them."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kanc.calibration.activations import affordable_rows, chunk_rows, chunked, record
+from kanc.calibration.chunked_runs import affordable_rows, chunk_rows, chunked, record
 from kanc.ir.arrays import Array
+from kanc.ir.cost import products
 from kanc.ir.errors import KancError
+from kanc.ir.evaluators.float64 import features, run_node
+from kanc.ir.evaluators.torch_module import array, lower_op, tensor
 from kanc.ir.graph import Graph, Node
 from kanc.ir.integer import ACCUMULATOR_LIMIT, IntegerForm, feature_span
-from kanc.ir.interpreter import features, run_node
 from kanc.ir.layers import Kan
-from kanc.ir.torch_module import array, lower_op, tensor
 from kanc.progress import track
 
 # Tails that may saturate, as a share of the values. A negative one is headroom past the extremes.
@@ -32,7 +32,8 @@ _WIDER_BITS = 12
 def tabulate_graph(graph: Graph, x: Array, bits: int, widen: bool, device: str) -> dict[str, Kan]:
     """Layer by layer, each on what the integer layers before it produce."""
     done: dict[str, Kan] = {}
-    products = {n: math.prod(graph.shapes[n]) * op.weight[0].size for n, op in graph.layers.items()}
+    counts = products(graph)
+    few = _CHEAP * sum(counts.values())
 
     @torch.no_grad()
     def apply(node: Node, inputs: list[Tensor]) -> Tensor:
@@ -40,8 +41,7 @@ def tabulate_graph(graph: Graph, x: Array, bits: int, widen: bool, device: str) 
         if isinstance(op, Kan):
             seen = [array(values) for values in inputs]
             done[node.name], coarse = _calibrate(node, op, seen, bits)
-            cheap = products[node.name] <= _CHEAP * sum(products.values())
-            if widen and coarse and cheap and bits < _WIDER_BITS:
+            if widen and coarse and counts[node.name] <= few and bits < _WIDER_BITS:
                 done[node.name] = _calibrate(node, op, seen, _WIDER_BITS)[0]
             op = done[node.name]
         return chunked(

@@ -10,8 +10,9 @@ from typing import Annotated
 import typer
 
 from kanc import __version__
-from kanc.cli import artifacts, compiling, listing
+from kanc.cli import compiling, inspecting, listing_passes, running
 from kanc.cli.console import reporting
+from kanc.cli.target_flags import WithRunningFlags, WithWritingFlags
 
 app = typer.Typer(
     help="The compiler for Kolmogorov-Arnold Networks.",
@@ -20,12 +21,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command("compile")(reporting(compiling.compile_model))
-app.command("inspect")(reporting(listing.inspect))
-app.command("run")(reporting(artifacts.run))
-app.command("eval")(reporting(artifacts.evaluate))
-app.command("bench")(reporting(artifacts.bench))
-app.command("passes")(reporting(listing.passes))
+app.command("compile", cls=WithWritingFlags)(reporting(compiling.compile_model))
+app.command("inspect")(reporting(inspecting.inspect))
+app.command("run", cls=WithRunningFlags)(reporting(running.run))
+app.command("eval", cls=WithRunningFlags)(reporting(running.evaluate))
+app.command("bench", cls=WithRunningFlags)(reporting(running.bench))
+app.command("passes")(reporting(listing_passes.passes))
 
 
 def _print_version(wanted: bool) -> None:

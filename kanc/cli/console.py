@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import ParamSpec
+from typing import ParamSpec, TypeVar
 
 import typer
 from rich import box
@@ -19,6 +19,7 @@ from kanc import progress
 from kanc.ir.errors import KancError, KancWarning, log
 
 P = ParamSpec("P")
+T = TypeVar("T")
 _errors = Console(stderr=True, soft_wrap=True, highlight=False)
 
 
@@ -81,14 +82,14 @@ def _speaking() -> Iterator[None]:
         log.propagate = True
 
 
-def reporting(command: Callable[P, None]) -> Callable[P, None]:
+def reporting(command: Callable[P, T]) -> Callable[P, T]:
     """Turn refusals and interruptions into a few lines and an exit code."""
 
     @functools.wraps(command)
-    def run(*args: P.args, **kwargs: P.kwargs) -> None:
+    def run(*args: P.args, **kwargs: P.kwargs) -> T:
         try:
             with _speaking():
-                command(*args, **kwargs)
+                return command(*args, **kwargs)
         except KancError as error:
             note(str(error), "error: ", "bold red")
             raise typer.Exit(1) from None

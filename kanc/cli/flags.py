@@ -10,7 +10,7 @@ from typer import Option
 from kanc.ir.errors import KancError
 
 _IMPORT = "Reading the model"
-DATA, TARGETS = "Data", "C and HLS"
+DATA, FITTING = "Data", "Fitting"
 
 
 class TaskName(StrEnum):
@@ -73,19 +73,11 @@ TaskFlag = Annotated[
 ]
 PrintIr = Annotated[bool, Option("--print-ir", help="Print the graph.")]
 Threads = Annotated[int | None, Option(min=1, help="Threads to run on. By default, all cores.")]
-ApInclude = Annotated[
-    Path | None,
-    Option(
-        help="AMD's ap_ headers or a Vitis install, to simulate HLS with.", rich_help_panel=TARGETS
-    ),
-]
-Kernel = Annotated[
-    str | None,
-    Option(help="Force a C kernel: vnni, avx512, avx2, neon or portable.", rich_help_panel=TARGETS),
-]
 Plugins = Annotated[
     list[str] | None,
-    Option("--plugin", metavar="FILE.py", help="Python that registers passes of your own."),
+    Option(
+        "--plugin", metavar="FILE.py", help="Python that registers passes or back ends of your own."
+    ),
 ]
 
 
@@ -97,11 +89,6 @@ def whole_numbers(text: str, flag: str) -> tuple[int, ...]:
 
 def shape(text: str | None) -> tuple[int, ...] | None:
     return None if text is None else whole_numbers(text, "--input-shape")
-
-
-def pairs(items: list[str] | None) -> dict[str, str]:
-    split = (part.partition("=") for item in items or () for part in item.split(","))
-    return {key.strip().lower(): value.strip().lower() for key, _, value in split}
 
 
 def load_plugins(sources: list[str] | None) -> None:

@@ -1,17 +1,29 @@
 """The table that ends a compile."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from kanc.cli.console import say, table
-from kanc.cli.hardware import print_estimate
+
+if TYPE_CHECKING:
+    from kanc.backends import Section
+
+
+def print_section(section: "Section") -> None:
+    say(f"\n{section.title}:\n")
+    table(section.headings, section.rows, section.text_columns)
+    for remark in section.remarks:
+        say(f"\n{remark}")
 
 
 def print_summary(report: dict[str, Any]) -> None:
-    from kanc.api.description import before_and_after
+    from kanc.reports.description import before_and_after
+    from kanc.reports.writing import sections
 
     measured, artifact = report["measured"], report["artifact"]
     table(["", "before", "after"], before_and_after(report))
-    print_estimate(report["hls"]) if "hls" in report else say()
+    for section in sections(report):
+        print_section(section)
+    say()
     if measured:
         say(f"Measured on {measured['rows']:,} rows: {measured['on']}.")
         if measured["task"] == "classify" and not measured["drop_method"].endswith("on labels"):

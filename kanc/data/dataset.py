@@ -10,8 +10,8 @@ import numpy as np
 
 from kanc.ir.arrays import Array, Shape, show
 from kanc.ir.errors import KancError, warn
+from kanc.ir.evaluators.float64 import run_node
 from kanc.ir.graph import Graph
-from kanc.ir.interpreter import run_node
 from kanc.ir.layers import Kan
 
 _RANGE_ROWS = 128

@@ -106,7 +106,7 @@ def _restore_symbolic(layer: Any, saved: Part) -> None:
 
 
 def load_weights(module: "nn.Module", saved: Part) -> None:
-    from kanc.ir.torch_module import tensor
+    from kanc.ir.evaluators.torch_module import tensor
 
     keys = {unwrapped(key): key for key in module.state_dict()}
     state = {unwrapped(key): key for key in saved.state_dict()}

@@ -12,8 +12,8 @@ from torch import Tensor
 from kanc.calibration import ranks
 from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError, log
+from kanc.ir.evaluators.torch_module import tensor
 from kanc.ir.graph import Graph
-from kanc.ir.torch_module import tensor
 from kanc.progress import track
 from kanc.training.checkpoints import Checkpoint
 from kanc.training.model import Trainable

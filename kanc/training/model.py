@@ -11,9 +11,9 @@ from torch import Tensor
 from kanc.ir.arrays import Array
 from kanc.ir.cost import layer_cost, total_cost
 from kanc.ir.errors import KancError
+from kanc.ir.evaluators.torch_module import Network, tensor
 from kanc.ir.graph import Graph
 from kanc.ir.layers import FLOAT_BITS
-from kanc.ir.torch_module import Network, tensor
 from kanc.training.weights import TrainedWeight, open_logits
 
 

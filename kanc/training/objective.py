@@ -10,7 +10,7 @@ from torch import Tensor
 from kanc.calibration.fidelity import Task, class_labels, is_confident, is_distribution, threshold
 from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError
-from kanc.ir.torch_module import tensor
+from kanc.ir.evaluators.torch_module import tensor
 from kanc.training.model import Trainable
 
 

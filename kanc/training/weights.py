@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from kanc.ir.evaluators.torch_module import array, tensor
 from kanc.ir.gates import STRETCH, Gates
 from kanc.ir.layers import Layer
-from kanc.ir.torch_module import array, tensor
 
 TEMPERATURE = 2 / 3  # of the noisy relaxations
 

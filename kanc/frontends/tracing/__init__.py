@@ -19,8 +19,8 @@ from kanc.frontends.tracing.recorder import TraceError, record
 from kanc.frontends.value import Value
 from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError
+from kanc.ir.evaluators.torch_module import Network
 from kanc.ir.graph import Builder, Graph
-from kanc.ir.torch_module import Network
 
 # Tracing runs on a prime number of rows, so that the batch axis can be told from the others.
 _BATCHES = (7, 11, 13, 17, 19, 23, 29, 31)

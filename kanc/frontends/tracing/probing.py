@@ -23,9 +23,10 @@ from kanc.ir.activations import ACTIVATIONS
 from kanc.ir.arrays import Array
 from kanc.ir.bases.spline import bspline, even_knots
 from kanc.ir.errors import KancError, log, warn
+from kanc.ir.evaluators.float64 import compute, features
+from kanc.ir.evaluators.interpreter import interpret
 from kanc.ir.expr import X, Y
 from kanc.ir.graph import Graph
-from kanc.ir.interpreter import compute, features, interpret
 from kanc.ir.layers import Kan, kan
 
 Function = Callable[[Tensor], Tensor]

@@ -10,8 +10,8 @@ from torch import nn
 from kanc.frontends.tracing.copying import working_copy
 from kanc.ir.arrays import Array, Shape
 from kanc.ir.errors import KancError
+from kanc.ir.evaluators.interpreter import interpret
 from kanc.ir.graph import Graph
-from kanc.ir.interpreter import interpret
 
 TOLERANCE = 1e-4
 _SPREADS = (0.3, 0.6, 1.0, 1.0, 2.0, 5.0)

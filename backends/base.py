@@ -1,0 +1,131 @@
+"""A back end is a frozen dataclass whose fields are its options, and so its flags and help."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from kanc.backends.notes import Notes, folder_notes
+from kanc.backends.runner import Function, Runner
+from kanc.calibration.fidelity import row_errors
+from kanc.formats.files import damaged
+from kanc.ir.arrays import Array
+from kanc.ir.errors import KancError, warn
+from kanc.ir.evaluators.interpreter import interpret
+from kanc.ir.graph import Graph
+from kanc.options import Configured
+from kanc.pipeline.context import Context
+
+CHECK_ROWS = 32
+# The error past which a row gets a warning, and past which many rows get a refusal.
+_FLOAT = (1e-4, 1e-2)
+_GOLDEN = (0.0, 0.0)
+_FLIPPED = (5e-2, 2e-1)  # other runtimes round norms their own way, which flips a few codes
+
+
+class MissingToolError(KancError):
+    """An artifact cannot be run on this machine. A compile then keeps it unchecked, and warns."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a back end is given beside the graph."""
+
+    path: Path  # where the artifact will be; nothing may be written there
+    notes: Notes  # the graph's description
+    rows: Array  # the user's, or random ones: for test vectors, never for fitting
+
+    @property
+    def notes_json(self) -> str:
+        return json.dumps(self.notes, separators=(",", ":"))
+
+
+@dataclass(frozen=True)
+class Written:
+    """An artifact, in memory."""
+
+    content: bytes | Mapping[str, str | bytes]  # a file, or a folder's files by relative path
+    facts: Mapping[str, Any] = field(default_factory=dict)  # for the report, and a folder's notes
+
+
+@dataclass(frozen=True)
+class Section:
+    """A table about an artifact, for the terminal and the report's page."""
+
+    title: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    text_columns: int = 1
+    remarks: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Backend(Configured):
+    """Subclass this as a frozen dataclass, set `name`, and define `write` and `load`."""
+
+    suffix: ClassVar[str] = ""  # of its file; without one, it writes a folder
+    prefers_integers: ClassVar[bool] = False  # a search judges its candidates after act8
+    is_bit_exact: ClassVar[bool] = False  # on an integer graph
+    is_fast: ClassVar[bool] = True  # enough for a whole data set; else ONNX is measured instead
+
+    def needs(self, graph: Graph, context: Context) -> str:
+        """The passes that must run before `write`, as a spec. This may also refuse the graph."""
+        return ""
+
+    def write(self, graph: Graph, job: Job) -> Written:
+        raise NotImplementedError
+
+    @classmethod
+    def recognises(cls, path: Path) -> bool:
+        """Whether `path` is this back end's kind of artifact."""
+        if path.is_dir():
+            return folder_notes(path).get("target") == cls.name
+        return bool(cls.suffix) and path.suffix.lower() == cls.suffix
+
+    @classmethod
+    def notes(cls, path: Path) -> Notes:
+        """What `Job.notes` held. kanc keeps a folder's; a back end of files keeps its own."""
+        if not path.is_dir():
+            raise MissingToolError(f"the {cls.name} back end does not read its files back.")
+        return folder_notes(path)
+
+    def load(self, path: Path, notes: Notes, threads: int | None) -> Function:
+        raise MissingToolError(f"the {self.name} back end does not run its artifacts.")
+
+    def runner(self, path: Path, threads: int | None = None) -> Runner:
+        notes = self.notes(path)
+        try:
+            shapes = tuple(notes["input_shape"]), tuple(notes["output_shape"])
+            return Runner(*shapes, self.load(path, notes, threads))
+        except (KeyError, TypeError) as error:
+            raise damaged(path, error) from None
+
+    def check(self, graph: Graph, path: Path, rows: Array) -> float:
+        """The artifact's largest error against the interpreter. A wrong artifact is refused."""
+        rows = rows[:CHECK_ROWS]
+        errors = row_errors(self.runner(path)(rows), interpret(graph, rows))
+        integer = _GOLDEN if self.is_bit_exact else _FLIPPED
+        expected, broken = integer if graph.is_integer else _FLOAT
+        worst = float(errors.max())
+        # A row near a pole of the model can be far off in float32; a faulty lowering spoils many.
+        if np.quantile(errors, 0.75, method="lower") > broken:
+            raise KancError(
+                f"the artifact differs from the reference interpreter by {worst:.1e}, so it was "
+                "not kept. If the model is not this sensitive to float32 rounding, report it as a "
+                "fault in kanc."
+            )
+        if worst > expected:
+            warn(
+                f"on {int((errors > expected).sum())} of {len(rows)} rows, the artifact differs "
+                f"from the interpreter by up to {worst:.1e}. Compare it with the source on your "
+                "own data."
+            )
+        return worst
+
+    @classmethod
+    def describe(cls, facts: Mapping[str, Any], path: Path | None) -> list[Section]:
+        """Tables from `Written.facts`. `kanc inspect` gives `path`, where more may be found."""
+        return []

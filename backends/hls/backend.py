@@ -1,0 +1,83 @@
+"""The `hls` target."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from kanc.backends.base import Backend, Job, Section, Written
+from kanc.backends.hls.component import to_hls
+from kanc.backends.hls.device import DEFAULT_PART, Device, make_device
+from kanc.backends.hls.estimate_table import estimate_table
+from kanc.backends.hls.simulation import find_headers, load_design
+from kanc.backends.hls.synthesis import read_synthesis
+from kanc.backends.notes import Notes
+from kanc.backends.registry import register_backend
+from kanc.backends.runner import Function
+from kanc.ir.errors import log
+from kanc.ir.graph import Graph
+from kanc.ir.layers import Kan
+from kanc.options import option
+from kanc.pipeline.context import Context
+
+
+@register_backend
+@dataclass(frozen=True)
+class Hls(Backend):
+    name = "hls"
+    prefers_integers = True
+    is_bit_exact = True
+    is_fast = False
+
+    weights: Literal["auto", "onchip", "ddr"] = option(
+        "auto", "where the weights live: onchip, ddr, or auto (by fit)"
+    )
+    part: str = option(DEFAULT_PART, "the FPGA")
+    resources: Mapping[str, int | str] | None = option(
+        None, "the part's size, as dsp=N,bram18=N,uram=N,lut=N"
+    )
+    clock: float = option(5.0, "the period in ns")
+    budget: float = option(0.8, "the share of each resource to use")
+    vectors: int = option(8, "golden vectors for the testbench")
+    ap_include: os.PathLike[str] | str | None = option(
+        None, "AMD's ap_ headers or a Vitis install, to simulate with", when="both"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._device()
+        if self.ap_include is not None:
+            find_headers(self.ap_include)
+
+    def _device(self) -> Device:
+        return make_device(self.part, self.clock, self.budget, self.resources)
+
+    def needs(self, graph: Graph, context: Context) -> str:
+        """With data, a quantized design gets an integer datapath."""
+        rounded = [op.scale is not None for op in graph.layers.values() if isinstance(op, Kan)]
+        if len(rounded) < len(graph.layers):
+            log.warning(
+                "hls: layers with a function for each edge stay float32, with their weights on chip"
+            )
+        if graph.is_integer or not any(rounded):
+            return ""
+        if context.data is None or not all(rounded):
+            log.warning(
+                "hls: activations stay float32. With --data and every layer quantized, the "
+                "datapath is integer."
+            )
+            return ""
+        return f"act{context.activation_bits}"
+
+    def write(self, graph: Graph, job: Job) -> Written:
+        vectors = job.rows[: max(1, self.vectors)]
+        files, estimate = to_hls(graph, self._device(), self.weights, vectors)
+        return Written(files, {self.name: estimate})
+
+    def load(self, path: Path, notes: Notes, threads: int | None) -> Function:
+        return load_design(path, tuple(notes["output_shape"]), self.ap_include)
+
+    @classmethod
+    def describe(cls, facts: Mapping[str, Any], path: Path | None) -> list[Section]:
+        return [estimate_table(facts[cls.name], read_synthesis(path) if path else None)]

@@ -1,0 +1,41 @@
+"""The `onnx` target."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from kanc.backends.base import Backend, Job, Written
+from kanc.backends.notes import NOTES, Notes, parse_notes
+from kanc.backends.onnx.running import onnx_runner, open_session
+from kanc.backends.registry import register_backend
+from kanc.backends.runner import Runner
+from kanc.formats.files import sniff
+from kanc.ir.graph import Graph
+
+
+@register_backend
+@dataclass(frozen=True)
+class Onnx(Backend):
+    name = "onnx"
+    suffix = ".onnx"
+
+    def write(self, graph: Graph, job: Job) -> Written:
+        import onnx
+
+        from kanc.backends.onnx.model import to_onnx
+
+        model = to_onnx(graph)
+        onnx.helper.set_model_props(model, {NOTES: job.notes_json})
+        return Written(model.SerializeToString())
+
+    @classmethod
+    def recognises(cls, path: Path) -> bool:
+        """ONNX has no mark of its own, so it is what the suffix says and no other format is."""
+        return super().recognises(path) and sniff(path) not in ("torch", "safetensors")
+
+    @classmethod
+    def notes(cls, path: Path) -> Notes:
+        metadata = open_session(path, 1).get_modelmeta().custom_metadata_map
+        return parse_notes(metadata.get(NOTES, ""), path)
+
+    def runner(self, path: Path, threads: int | None = None) -> Runner:
+        return onnx_runner(path, threads)

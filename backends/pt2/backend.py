@@ -1,0 +1,59 @@
+"""The `pt2` target."""
+
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from kanc.backends.base import Backend, Job, Written
+from kanc.backends.notes import NOTES, Notes, parse_notes
+from kanc.backends.registry import register_backend
+from kanc.backends.runner import Function
+from kanc.formats.files import damaged, open_zip, sniff
+from kanc.ir.arrays import Array
+from kanc.ir.graph import Graph
+
+
+@register_backend
+@dataclass(frozen=True)
+class Pt2(Backend):
+    name = "pt2"
+    suffix = ".pt2"
+
+    def write(self, graph: Graph, job: Job) -> Written:
+        from kanc.backends.pt2.program import to_pt2
+
+        return Written(to_pt2(graph, {NOTES: job.notes_json}))
+
+    @classmethod
+    def recognises(cls, path: Path) -> bool:
+        archive = path.is_file() and sniff(path) == "torch" and zipfile.is_zipfile(path)
+        return archive and _stored_notes(path) is not None
+
+    @classmethod
+    def notes(cls, path: Path) -> Notes:
+        return parse_notes(_stored_notes(path) or b"", path)
+
+    def load(self, path: Path, notes: Notes, threads: int | None) -> Function:
+        import torch
+
+        try:
+            with path.open("rb") as stream:
+                module = torch.export.load(stream).module()
+        except Exception as error:  # torch's loader raises many kinds
+            raise damaged(path, error) from None
+        if threads is not None:
+            torch.set_num_threads(threads)
+
+        def run(x: Array) -> Array:
+            with torch.inference_mode():
+                return np.asarray(module(torch.tensor(x)).numpy())
+
+        return run
+
+
+def _stored_notes(path: Path) -> bytes | None:
+    with open_zip(path) as archive:
+        names = [name for name in archive.namelist() if name.endswith(f"/extra/{NOTES}")]
+        return archive.read(names[0]) if names else None

@@ -1,0 +1,115 @@
+"""Which back ends there are, and which one a target, a path or an option belongs to."""
+
+import importlib
+import pkgutil
+import re
+from collections.abc import Mapping
+from dataclasses import Field, fields
+from functools import cache
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from kanc.backends.base import Backend
+from kanc.backends.notes import NOTES, folder_notes
+from kanc.formats.files import sniff
+from kanc.ir.errors import KancError
+
+B = TypeVar("B", bound=type[Backend])
+When = Literal["write", "run"]
+
+_REGISTRY: dict[str, type[Backend]] = {}
+
+
+def register_backend(kind: B) -> B:
+    """Make a back end available by its `name` as a target. Use it as a class decorator."""
+    name = getattr(kind, "name", "")
+    if not (issubclass(kind, Backend) and re.fullmatch(r"[a-z][a-z0-9_-]*", name)):
+        raise KancError(f"{kind.__name__} must subclass kanc.Backend and set a lower-case `name`")
+    if not kind.__module__.startswith("kanc."):
+        _load_own()
+        for other in _REGISTRY.values():
+            if other.name == name and other.__module__.startswith("kanc."):
+                raise KancError(f"{name} is one of kanc's own targets. Choose another name.")
+            if other.name != name and other.suffix == kind.suffix != "":
+                raise KancError(f"{other.name} already writes {kind.suffix} files. Choose another.")
+    _REGISTRY[name] = kind
+    return kind
+
+
+@cache
+def _load_own() -> None:
+    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+        if module.ispkg:
+            importlib.import_module(f"kanc.backends.{module.name}")
+
+
+@cache
+def _load_installed() -> None:
+    for entry in entry_points(group="kanc.backends"):
+        register_backend(entry.load())
+
+
+def backends() -> dict[str, type[Backend]]:
+    _load_own()
+    _load_installed()
+    return dict(sorted(_REGISTRY.items()))
+
+
+def options_of(kind: type[Backend], when: When) -> dict[str, Field[Any]]:
+    return {f.name: f for f in fields(kind) if f.metadata.get("when", "write") in (when, "both")}
+
+
+def flag(option: str) -> str:
+    return f"--{option.replace('_', '-')}"
+
+
+def to_write(target: str | None, path: Path | None) -> type[Backend]:
+    """The back end that `target` names, or else the suffix of `path`. The default is ONNX."""
+    known = backends()
+    if target is not None and target not in known:
+        raise KancError(f"there is no target {target!r}. The targets are {', '.join(known)}.")
+    if path is None:
+        return known[target or "onnx"]
+    for kind in known.values() if target is None else [known[target]]:
+        if (kind.suffix == path.suffix.lower()) if kind.suffix else target:
+            return kind
+    if target is not None:
+        raise KancError(f"the target {target} writes a file. End {path} in {known[target].suffix}.")
+    *suffixes, last = (kind.suffix for kind in known.values() if kind.suffix)
+    folders = " or ".join(name for name, kind in known.items() if not kind.suffix)
+    raise KancError(
+        f"{path} names no kind of artifact. End it in {', '.join(suffixes)} or {last}, or pass "
+        f"--target {folders} for a folder."
+    )
+
+
+def for_writing(kind: type[Backend], options: Mapping[str, Any]) -> Backend:
+    given = {key: value for key, value in options.items() if value is not None}
+    for key in sorted(given.keys() - options_of(kind, "write")):
+        raise KancError(
+            f"{flag(key)} does not apply to a {kind.name} artifact. Drop it, or check --target."
+        )
+    return kind(**given)
+
+
+def to_read(path: Path) -> type[Backend] | None:
+    """The back end whose artifact is at `path`, or None for any other file."""
+    if not (path / NOTES).is_file():
+        sniff(path)  # refuses what is no readable file
+    found = next((kind for kind in backends().values() if kind.recognises(path)), None)
+    if found is None and path.is_dir():
+        raise KancError(
+            f"{path} is for the target {folder_notes(path).get('target')!r}, which this kanc "
+            "lacks. Pass its back end with --plugin, or upgrade kanc."
+        )
+    return found
+
+
+def for_running(kind: type[Backend], options: Mapping[str, Any]) -> Backend:
+    """Options of other back ends are passed over, so that one command can run several kinds."""
+    known = {key for other in backends().values() for key in options_of(other, "run")}
+    for key in sorted(options.keys() - known):
+        raise KancError(f"no back end runs with an option {key}. They take {', '.join(known)}.")
+    own = options_of(kind, "run")
+    return kind(**{key: v for key, v in options.items() if key in own and v is not None})

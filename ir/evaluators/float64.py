@@ -1,0 +1,166 @@
+"""Each op in float64. This defines what a float graph means."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import singledispatch
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from kanc.ir import ops
+from kanc.ir.arrays import Array
+from kanc.ir.errors import KancError
+from kanc.ir.expr import Expr, evaluate
+from kanc.ir.graph import Node
+from kanc.ir.integer import IntegerForm
+from kanc.ir.layers import Edges, Kan
+
+
+def _sigmoid(x: Array) -> Array:
+    return np.asarray(1 / (1 + np.exp(-x)))
+
+
+PRIMITIVES: dict[str, Callable[..., Array]] = {
+    **{name: getattr(np, name) for name in ("abs", "sign", "square", "sqrt", "exp", "log")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh", "add", "less", "where")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "tanh")},
+    "neg": np.negative,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "min": np.minimum,
+    "max": np.maximum,
+    "relu": lambda x: np.maximum(x, 0),
+    "cube": lambda x: x * x * x,
+    "erf": np.vectorize(math.erf, otypes=[np.float64]),
+    "sigmoid": _sigmoid,
+    "silu": lambda x: x * _sigmoid(x),
+    "ramp": lambda x, slope, offset: np.clip(x * slope + offset, 0, 1),
+}
+
+
+def compute(expr: Expr, variables: Mapping[str, Array]) -> Array:
+    exact = {name: np.asarray(value, np.float64) for name, value in variables.items()}
+    with np.errstate(all="ignore"):  # infinities and NaN propagate, as in every back end
+        return evaluate(expr, exact, PRIMITIVES, np.asarray)
+
+
+def run_node(node: Node, inputs: list[Array]) -> Array:
+    with np.errstate(all="ignore"):
+        return _run(node.op, *inputs)
+
+
+def features(layer: Kan, *inputs: Array) -> Array:
+    """[..., in, slots], for inputs with their units on the last axis."""
+    parts = []
+    for branch in layer.branches():
+        x = inputs[branch.operand][..., None]
+        values = compute(branch.expr, {"x": x, **branch.tables})
+        parts.append(np.broadcast_to(values, (*x.shape[:-1], branch.count)))
+    return np.concatenate(parts, -1)
+
+
+@singledispatch
+def _run(op: ops.Op, *inputs: Array) -> Array:
+    raise KancError(f"the interpreter has no rule for {type(op).__name__}")
+
+
+def _integer_features(layer: Kan, form: IntegerForm, *inputs: Array) -> Array:
+    """As `features`. They are whole, and float64 holds every sum of them exactly."""
+    parts = [
+        form.features(form.codes(inputs[b.operand], b.operand), b.slots) for b in layer.branches()
+    ]
+    values = np.concatenate(parts, -1, dtype=np.float64)
+    values[..., : layer.first_term] *= 1 << form.base_shift
+    return values
+
+
+@_run.register
+def _kan(op: Kan, *inputs: Array) -> Array:
+    rows = [np.moveaxis(x, 1, -1) if op.window else x for x in inputs]
+    if op.integer is None:
+        y = _contract(op, features(op, *rows), op.values()) + op.bias
+    else:
+        sums = _contract(op, _integer_features(op, op.integer, *rows), op.weight)
+        y = sums.astype(np.float32) * op.rescale() + op.bias
+    return np.moveaxis(y, -1, 1) if op.window else np.asarray(y)
+
+
+def _contract(op: Kan, values: Array, weight: Array) -> Array:
+    """[rows, *space, out], from `values` [rows, *space, in, slots]."""
+    weight, window = weight.astype(np.float64), op.window
+    if window is None:
+        return np.tensordot(values, weight, ([-2, -1], [1, 2]))
+    sizes = window.shape(values.shape[1:-2], op.kernel)
+    values = np.pad(
+        values, [(0, 0), *zip(window.before, window.after, strict=True), (0, 0), (0, 0)]
+    )
+    y = np.zeros((len(values), *sizes, op.outputs))
+    for tap in np.ndindex(op.kernel):
+        starts = np.multiply(tap, window.dilation)
+        spans = zip(starts, sizes, window.stride, strict=True)
+        seen = values[:, *(slice(at, at + (n - 1) * step + 1, step) for at, n, step in spans)]
+        y += np.tensordot(seen, weight[..., *tap], ([-2, -1], [1, 2]))
+    return y
+
+
+@_run.register
+def _edges(op: Edges, x: Array) -> Array:
+    values = compute(op.expr, {"x": x[..., None, :], **op.tables})
+    return np.asarray((values * op.values()[:, :, 0]).sum(-1) + op.bias)
+
+
+@_run.register
+def _pointwise(op: ops.Pointwise, *inputs: Array) -> Array:
+    return compute(op.expr, {**dict(zip("xy", inputs, strict=False)), **op.tables})
+
+
+@_run.register
+def _norm(op: ops.Norm, x: Array) -> Array:
+    axis = op.axis + 1
+    axes = tuple(range(axis, x.ndim))
+    normal = np.zeros_like(x)
+    for group in np.unique(op.group_of[op.members]):
+        part = (slice(None),) * axis + (op.members & (op.group_of == group),)
+        centred = x[part] - x[part].mean(axes, keepdims=True)
+        normal[part] = centred / np.sqrt((centred**2).mean(axes, keepdims=True) + op.eps)
+    return np.asarray(normal * op.gain + op.shift)
+
+
+@_run.register
+def _pool(op: ops.Pool, x: Array) -> Array:
+    windows = sliding_window_view(x, (1, *op.kernel))[:, *(slice(None, None, s) for s in op.stride)]
+    reduce = np.max if op.kind == "max" else np.mean
+    return np.asarray(reduce(windows, axis=tuple(range(x.ndim, 2 * x.ndim))))
+
+
+@_run.register
+def _softmax(op: ops.Softmax, x: Array) -> Array:
+    shifted = x - x.max(op.axis + 1, keepdims=True)
+    logs = shifted - np.log(np.exp(shifted).sum(op.axis + 1, keepdims=True))
+    return np.asarray(logs if op.log else np.exp(logs))
+
+
+@_run.register
+def _reshape(op: ops.Reshape, x: Array) -> Array:
+    return x.reshape(len(x), *op.to)
+
+
+@_run.register
+def _transpose(op: ops.Transpose, x: Array) -> Array:
+    return x.transpose(0, *(axis + 1 for axis in op.order))
+
+
+@_run.register
+def _take(op: ops.Take, x: Array) -> Array:
+    return x.take(op.index, op.axis + 1)
+
+
+@_run.register
+def _concat(op: ops.Concat, *inputs: Array) -> Array:
+    return np.concatenate(inputs, op.axis + 1)
+
+
+@_run.register
+def _pad(op: ops.Pad, x: Array) -> Array:
+    return np.pad(x, [(0, 0), *zip(op.before, op.after, strict=True)])

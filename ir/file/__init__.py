@@ -1,0 +1,89 @@
+"""The `.kanc` file: safetensors, with the graph as JSON beside the weights. See docs/format.md."""
+
+import hashlib
+import json
+import zlib
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from kanc.ir.arrays import Array
+from kanc.ir.errors import GraphError, KancError, require
+from kanc.ir.file.records import Reader, Writer
+from kanc.ir.graph import Graph
+from kanc.ir.limits import MAX_HEADER_BYTES
+from kanc.ir.verifier import verify
+
+FORMAT_VERSION = 1
+_KEY, _GRAPH = "kanc", "graph"
+
+
+def to_bytes(graph: Graph) -> bytes:
+    writer = Writer()
+    nodes = [
+        [node.name, type(node.op).__name__.lower(), node.inputs, writer.encode(node.op)]
+        for node in verify(graph).nodes
+    ]
+    body = {field.name: getattr(graph, field.name) for field in fields(graph)} | {"nodes": nodes}
+    return pack_file(body, writer.tensors)
+
+
+def pack_file(body: object, tensors: Mapping[str, Array]) -> bytes:
+    """A small model is mostly description, so that is deflated and stored as a tensor too."""
+    tensors = {**tensors, _GRAPH: np.frombuffer(zlib.compress(_json(body).encode(), 9), np.uint8)}
+    header = {"version": FORMAT_VERSION, "sha256": _digest(tensors)}
+    return safetensors.numpy.save(tensors, {_KEY: _json(header)})
+
+
+def is_kanc(path: Path) -> bool:
+    try:
+        with safetensors.safe_open(path, "numpy") as file:
+            return _KEY in (file.metadata() or {})
+    except (safetensors.SafetensorError, OSError):
+        return False
+
+
+def read(path: Path) -> Graph:
+    try:
+        with safetensors.safe_open(path, "numpy") as file:
+            header = json.loads((file.metadata() or {})[_KEY])
+            version = header["version"]
+            if version != FORMAT_VERSION:
+                raise KancError(
+                    f"{path} has format version {version}, and this kanc reads version "
+                    f"{FORMAT_VERSION}. Upgrade kanc."
+                )
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        require(header["sha256"] == _digest(tensors), "its checksum is wrong")
+        body = zlib.decompressobj().decompress(tensors[_GRAPH].tobytes(), MAX_HEADER_BYTES)
+        return verify(Reader(tensors).graph(json.loads(body)))
+    except (
+        safetensors.SafetensorError,
+        zlib.error,
+        GraphError,
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        RecursionError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise KancError(
+            f"{path} is a damaged or incomplete .kanc file ({error}). Copy or compile it again."
+        ) from None
+
+
+def _json(value: object) -> str:
+    return json.dumps(value, separators=(",", ":"), default=int)
+
+
+def _digest(tensors: Mapping[str, Array]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(tensors):
+        digest.update(_json([name, tensors[name].dtype.name, tensors[name].shape]).encode())
+        digest.update(tensors[name].tobytes())
+    return digest.hexdigest()

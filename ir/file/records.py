@@ -1,0 +1,147 @@
+"""The IR's records as JSON, with their arrays gathered into a few tensors."""
+
+import math
+import typing
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import fields
+from functools import cache
+from types import NoneType, UnionType
+from typing import Any
+
+import numpy as np
+
+from kanc.ir import ops
+from kanc.ir.arrays import Array, Record
+from kanc.ir.errors import require
+from kanc.ir.expr import Expr, const, var
+from kanc.ir.file.packing import pack, unpack
+from kanc.ir.graph import Graph, Node
+from kanc.ir.layers import Edges, Kan
+from kanc.ir.limits import MAX_ELEMENTS, MAX_NODES
+
+_PLAIN_TYPES = ("float32", "int16")
+_MAX_EXPR_STEPS = 10_000
+_PLAIN_OPS = (
+    *(ops.Pointwise, ops.Norm, ops.Pool, ops.Softmax),
+    *(ops.Reshape, ops.Transpose, ops.Take, ops.Concat, ops.Pad),
+)
+_OPS: dict[str, type[ops.Op]] = {kind.__name__.lower(): kind for kind in (Kan, Edges, *_PLAIN_OPS)}
+
+
+class Writer:
+    """Arrays of one type share a tensor, since each tensor costs a line of safetensors' header."""
+
+    def __init__(self) -> None:
+        self._parts: dict[str, list[Array]] = {}
+        self._sizes: Counter[str] = Counter()
+
+    @property
+    def tensors(self) -> dict[str, Array]:
+        return {name: np.concatenate(parts) for name, parts in self._parts.items()}
+
+    def encode(self, value: object) -> object:
+        if isinstance(value, Record):
+            state = ((field, getattr(value, field.name)) for field in fields(value))
+            return {f.name: self.encode(v) for f, v in state if not (v is None is f.default)}
+        if isinstance(value, Mapping):
+            return {name: self.encode(table) for name, table in value.items()}
+        if isinstance(value, Expr):
+            place = {step: index for index, step in enumerate(value.steps())}
+            return [
+                [step.op, *(place[arg] for arg in step.args)]
+                if step.args
+                else step.name or step.value
+                for step in place
+            ]
+        return self._array(value) if isinstance(value, np.ndarray) else value
+
+    def _array(self, array: Array) -> object:
+        kind = {"bool": "bool", "int8": "code"}.get(array.dtype.name, "index")
+        if array.dtype.name in _PLAIN_TYPES:
+            kind, bits, stored = array.dtype.name, 8 * array.itemsize, array.ravel()
+        else:
+            largest = max(int(array.max()), -int(array.min()))
+            bits = max(1, largest.bit_length() + (kind == "code"))
+            stored = pack(array.view(np.uint8) if kind == "bool" else array, bits)
+        name = stored.dtype.name
+        self._parts.setdefault(name, []).append(stored)
+        self._sizes[name] += len(stored)
+        return [kind, bits, self._sizes[name] - len(stored), array.shape]
+
+
+@cache
+def _hints(kind: type[Record]) -> dict[str, Any]:
+    return typing.get_type_hints(kind)
+
+
+class Reader:
+    """Rebuilds records by their declared field types, so the file never chooses a class freely."""
+
+    def __init__(self, tensors: Mapping[str, Array]) -> None:
+        self.tensors = tensors
+        self.elements = 0
+
+    def graph(self, body: dict[str, Any]) -> Graph:
+        require(len(body["nodes"]) <= MAX_NODES, f"it has more than {MAX_NODES:,} nodes")
+        nodes = []
+        for name, kind, inputs, state in body["nodes"]:
+            require(kind in _OPS, f"it holds the op {kind!r}, which may need a newer kanc")
+            op = self.decode(_OPS[kind], state)
+            nodes.append(Node(self.decode(str, name), op, self.decode(tuple[str, ...], inputs)))
+        shape = self.decode(tuple[int, ...], body["input_shape"])
+        sliced_away = max(0, self.decode(int, body["sliced_away"]))
+        return Graph(shape, tuple(nodes), sliced_away, self.decode(str, body["recipe"]))
+
+    def decode(self, hint: Any, value: Any) -> Any:
+        origin, args = typing.get_origin(hint), typing.get_args(hint)
+        if origin in (UnionType, typing.Union) and args[1] is NoneType:
+            return None if value is None else self.decode(args[0], value)
+        if hint == Array:
+            return self._array(value)
+        if origin is tuple:
+            return tuple(self.decode(args[0], item) for item in self.decode(list, value))
+        if origin is Mapping:
+            return {name: self._array(item) for name, item in self.decode(dict, value).items()}
+        if hint is Expr:
+            return self._expr(self.decode(list, value))
+        if issubclass(hint, Record):
+            state, hints = self.decode(dict, value), _hints(hint)
+            require(set(state) <= set(hints), "it holds a field that may need a newer kanc")
+            return hint(**{name: self.decode(hints[name], item) for name, item in state.items()})
+        if hint is float and type(value) is int:
+            return float(value)
+        require(type(value) is hint, f"expected {hint.__name__}, found {type(value).__name__}")
+        return value
+
+    def _array(self, value: Any) -> Array:
+        kind, bits, start, shape = value
+        shape, plain = self.decode(tuple[int, ...], shape), kind in _PLAIN_TYPES
+        count = math.prod(shape)
+        self._count(count)
+        name, size = (kind, count) if plain else ("uint8", -(-count * bits // 8))
+        packed = self.tensors[name][start : start + size]
+        require(
+            start >= 0 and packed.dtype == name and packed.shape == (size,), "an array is cut short"
+        )
+        if plain:
+            return packed.reshape(shape)
+        require(1 <= bits <= {"bool": 1, "code": 8, "index": 32}[kind], "a bit width is wrong")
+        values = unpack(packed, bits, count, signed=kind != "index").reshape(shape)
+        return values.astype(bool) if kind == "bool" else values
+
+    def _count(self, elements: int) -> None:
+        self.elements += abs(elements)
+        require(self.elements <= MAX_ELEMENTS, f"it declares over {MAX_ELEMENTS:,} elements")
+
+    def _expr(self, program: list[Any]) -> Expr:
+        require(len(program) <= _MAX_EXPR_STEPS, "an expression is too long")
+        steps: list[Expr] = []
+        for step in program:
+            if isinstance(step, list):
+                op, *places = step
+                require(places and min(places) >= 0, "an expression has a bad operand")
+                steps.append(Expr(self.decode(str, op), tuple(steps[place] for place in places)))
+            else:
+                steps.append(var(step) if isinstance(step, str) else const(step))
+        return steps[-1]

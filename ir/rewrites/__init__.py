@@ -1,0 +1,1 @@
+"""Rewrites that change no output, and the analyses that they rest on."""

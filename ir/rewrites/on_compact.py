@@ -1,0 +1,75 @@
+"""Work on a graph's compact form, which is faster, and put the result back in its own shapes."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from kanc.ir import ops
+from kanc.ir.arrays import Array
+from kanc.ir.graph import Graph
+from kanc.ir.layers import Edges, Layer
+from kanc.ir.rewrites.gathering import compact_graph
+from kanc.ir.rewrites.slicing import Live, live_entries, liveness
+
+
+def on_compact(graph: Graph, work: Callable[[Graph], Graph]) -> Graph:
+    """Apply `work`, which may change values, bits and masks but no shape."""
+    small = work(compact_graph(graph)).by_name
+    restored: dict[str, ops.Op] = {}
+    for name, live in liveness(graph).items():
+        old, new = graph.by_name[name].op, small[name].op if name in small else None
+        if isinstance(old, Layer) and isinstance(new, Layer):
+            restored[name] = _layer(old, new)
+        elif isinstance(old, ops.Norm) and isinstance(new, ops.Norm):
+            gain, shift = _table(old.gain, new.gain, live), _table(old.shift, new.shift, live)
+            restored[name] = replace(old, gain=gain, shift=shift)
+        elif isinstance(old, ops.Pointwise) and isinstance(new, ops.Pointwise):
+            tables = {key: _table(t, new.tables[key], live) for key, t in old.tables.items()}
+            restored[name] = replace(old, tables=tables)
+    return graph.with_ops(restored)
+
+
+def _put(whole: Array, index: tuple[Array, ...] | Array, part: Array) -> Array:
+    whole = whole.copy()
+    whole[index] = part
+    return whole
+
+
+def _table(old: Array, new: Array, live: Live) -> Array:
+    sizes = [len(flags) if size > 1 else 1 for size, flags in zip(new.shape, live, strict=True)]
+    old = np.broadcast_to(old, np.broadcast_shapes(old.shape, tuple(sizes)))
+    return _put(old, live_entries(old, live), new)
+
+
+def _layer(old: Layer, new: Layer) -> Layer:
+    rows = np.flatnonzero(new.dense.outputs[old.dense.outputs])
+    columns = np.flatnonzero(new.dense.inputs[old.dense.inputs])
+    terms = (old.term_index()[columns, None, :] < new.term_index()[..., None]).sum(-1)
+    slots = np.concatenate(
+        [np.zeros((len(columns), new.first_term), int), terms + old.first_term], 1
+    )
+    edges, places = np.ix_(rows, columns), (rows[:, None, None], columns[:, None], slots)
+
+    if new.scale is None:
+        old = replace(old, weight=old.values(), bits=new.bits, scale=None)
+    elif old.bits != new.bits:
+        old = old.rounded(new.bits)  # for the rows that nothing reads
+    mask, gates = _put(old.support, places, new.support), None
+    if old.gates is not None and new.gates is not None:
+        slot = _put(old.gates.slot, places, new.gates.slot)
+        gates = replace(
+            new.gates, slot=slot, branch=_put(old.gates.branch, edges, new.gates.branch)
+        )
+    layer = replace(
+        old,
+        weight=_put(old.weight, places, new.weight),
+        bias=_put(old.bias, rows, new.bias),
+        scale=None if old.scale is None or new.scale is None else _put(old.scale, rows, new.scale),
+        mask=None if mask.all() else mask,
+        gates=gates,
+    )
+    if isinstance(layer, Edges) and isinstance(new, Edges):
+        tables = {key: _put(table, edges, new.tables[key]) for key, table in layer.tables.items()}
+        return replace(layer, tables=tables)
+    return layer

@@ -1,0 +1,77 @@
+"""What a compile changed, measured on the artifact itself."""
+
+from typing import Any
+
+from kanc.api.destination import random_rows
+from kanc.backends.onnx.running import onnx_runner
+from kanc.backends.runner import Runner
+from kanc.calibration.fidelity import Judge, Task, infer_task, row_errors
+from kanc.data import Dataset
+from kanc.ir.errors import warn
+from kanc.ir.graph import Graph
+from kanc.pipeline.context import Context
+
+_LARGE = {"classify": 1.0, "regress": 5.0}  # points, and percent of the outputs' spread
+_RANDOM_ROWS = 64
+
+
+class Comparison:
+    """Holds the source's outputs on the best rows at hand: --eval, then validation, then random."""
+
+    def __init__(self, context: Context, evaluation: Dataset | None) -> None:
+        source = context.source
+        self.unseen = evaluation is not None or context.val is not None
+        self.rows, self.where = _rows(source, context, evaluation)
+        outputs = _quickly(source)(self.rows.x)
+        invented = evaluation is None and context.data is None and context.val is None
+        if invented:
+            sound = abs(outputs.reshape(len(outputs), -1)).max(1) < 1e30
+            self.rows, outputs = self.rows.take(sound), outputs[sound]
+        task: Task = (
+            "regress" if invented else context.declared_task or infer_task(outputs, self.rows.y)
+        )
+        self.judge = Judge(outputs, self.rows.y, task)
+
+    def measure(self, result: Graph, artifact: Runner | None) -> dict[str, Any]:
+        """Without `artifact`, which may be too slow for a whole data set, ONNX stands in."""
+        judge = self.judge
+        if not len(self.rows):
+            return {}
+        outputs = (artifact or _quickly(result))(self.rows.x)
+        drop = judge.drop(outputs, self.unseen)
+        found = {
+            "rows": len(self.rows),
+            "on": self.where,
+            "task": judge.task,
+            "output_change_percent": judge.change(outputs).value,
+            "largest_error": float(row_errors(outputs, judge.source).max()),
+            "drop": drop.value,
+            "drop_method": drop.method,
+        }
+        before, after = judge.quality(judge.source), judge.quality(outputs)
+        if before and after:
+            found |= {"metric": before[0], "source": before[1], "result": after[1]}
+        if drop.value > _LARGE[judge.task]:
+            warn(
+                f"the change is large: {judge.describe(drop)}, on {self.where}. Cut less, or pass "
+                "--data and let harden choose."
+            )
+        return found
+
+
+def _rows(source: Graph, context: Context, evaluation: Dataset | None) -> tuple[Dataset, str]:
+    if evaluation is not None:
+        return evaluation, "--eval"
+    if context.val is not None:
+        return context.val, "--val"
+    if context.data is None:
+        return Dataset(random_rows(source, _RANDOM_ROWS)), "random rows, for want of data"
+    if len(context.data) < 5:
+        return context.data, "--data, which was also fitted on"
+    return context.held_out, "a held-out slice of --data"
+
+
+def _quickly(graph: Graph) -> Runner:
+    from kanc.backends.onnx.model import to_onnx
+
+    return onnx_runner(to_onnx(graph).SerializeToString())

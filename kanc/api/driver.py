@@ -1,0 +1,206 @@
+"""A compile from end to end. The command line calls `build`; `compile` and `export` are halves."""
+
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from kanc.api.comparison import Comparison
+from kanc.api.destination import Destination
+from kanc.api.loading import as_graph, load
+from kanc.atomic import check_writable, staged
+from kanc.backends import Backend, registry
+from kanc.calibration import ranks
+from kanc.data import DataLike, load_for
+from kanc.data.dataset import warn_if_shared
+from kanc.ir.errors import KancError
+from kanc.ir.graph import Graph
+from kanc.passes import Context, Pass, Pipeline, Search
+from kanc.pipeline.context import make_context
+from kanc.reports import writing as reports
+
+if TYPE_CHECKING:
+    from kanc.api.loading import Model
+
+PathLike = str | os.PathLike[str]
+Passes = str | Iterable[Pass] | Pipeline
+
+_READING = ("factory", "key", "assume", "check", "approximate")
+_SETTINGS = ("task", "seed", "device", "rows", "checkpoints")
+_ENDINGS = (".tar", ".pt", ".pth", ".ckpt", ".bin", ".pkl", ".safetensors", ".npz", ".kanc")
+
+
+@dataclass(frozen=True)
+class Build:
+    graph: Graph
+    path: Path
+    report: dict[str, Any]  # as in the JSON file; under torchrun, empty on all ranks but 0
+
+
+def build(
+    model: "Model",
+    output: PathLike | None = None,
+    *,
+    passes: Passes = "",
+    target: str | None = None,
+    data: DataLike | None = None,
+    val: DataLike | None = None,
+    evaluation: DataLike | None = None,
+    label: str | None = None,
+    max_drop: float | None = None,
+    max_bytes: int | None = None,
+    seconds: float | None = None,
+    report: PathLike | None = None,
+    input_shape: Sequence[int] | None = None,
+    source: Graph | PathLike | None = None,
+    **options: Any,
+) -> Build:
+    """All that `kanc compile` does: read, compress, write, check, measure and report.
+
+    `options` are the keywords of `load`, the settings of `Pipeline.run`, and the target's own.
+    """
+    reading, settings = _taken(options, _READING), _taken(options, _SETTINGS)
+    pipeline = _with_search(passes, max_drop, max_bytes, seconds)
+    inputs = _paths(model, data, val, evaluation, source, reading.get("check"))
+    destination = _destination(output or _default_output(model, target), target, options, inputs)
+    report = None if report is None else Path(report)
+    if report is not None:
+        reports.check_name(report)
+        if report.resolve().parent != destination.path.resolve():
+            check_writable(report, inputs)
+
+    graph, data = as_graph(model, data, input_shape, label=label, **reading)
+    fitting = None if data is None else load_for(graph, data, "train", label)
+    choosing = None if val is None else load_for(graph, val, "val", label)
+    reporting = None if evaluation is None else load_for(graph, evaluation, "test", label)
+    warn_if_shared({"--data": fitting, "--val": choosing, "--eval": reporting})
+    if isinstance(source, str | os.PathLike):
+        source = load(source, input_shape=graph.input_shape)
+    context = make_context(graph, fitting, val=choosing, source=source, **settings)
+    comparison = Comparison(context, reporting)
+
+    result = _compress(graph, pipeline, destination.backend, context)
+    if ranks.place()[0]:
+        return Build(result, destination.path, {})
+    found = _deliver(result, destination, comparison, report, context)
+    return Build(result, destination.path, found)
+
+
+def compile(
+    model: "Model",
+    passes: Passes = "",
+    data: DataLike | None = None,
+    *,
+    input_shape: Sequence[int] | None = None,
+    max_drop: float | None = None,
+    max_bytes: int | None = None,
+    seconds: float | None = None,
+    target: str | None = None,
+    **settings: Any,
+) -> Graph:
+    """Run `passes` on a graph, a checkpoint or a live module. `settings` go to `Pipeline.run`.
+
+    With `max_drop` or `max_bytes`, a search of at most about `seconds` follows the passes. With
+    `target`, the result is judged and prepared as that target will run it.
+    """
+    pipeline = _with_search(passes, max_drop, max_bytes, seconds)
+    backend = registry.to_write(target, None)()
+    graph, data = as_graph(model, data, input_shape)
+    return _compress(graph, pipeline, backend, make_context(graph, data, **settings))
+
+
+def export(
+    graph: Graph,
+    path: PathLike,
+    *,
+    target: str | None = None,
+    data: DataLike | None = None,
+    **options: Any,
+) -> Path:
+    """Write `graph` as the file that the suffix of `path` names, or as a folder for `target`.
+
+    It is checked on rows of `data`, or else on random rows. `options` are the target's flags.
+    Under torchrun, only rank 0 writes.
+    """
+    if not isinstance(graph, Graph):
+        raise KancError("export takes a graph. Get one from kanc.compile, kanc.load or kanc.trace.")
+    destination = _destination(path, target, options, _paths(data))
+    context = make_context(graph, data)
+    graph = _prepare(graph, destination.backend, context)
+    if ranks.place()[0] == 0:
+        with staged(destination.path) as scratch:
+            destination.write(graph, scratch, context.data.x if context.data else None)
+    return destination.path
+
+
+def _compress(graph: Graph, pipeline: Pipeline, backend: Backend, context: Context) -> Graph:
+    last = pipeline.passes[-1] if pipeline.passes else None
+    if backend.prefers_integers and isinstance(last, Search) and not last.act and context.data:
+        pipeline = Pipeline([*pipeline.passes[:-1], replace(last, act=context.activation_bits)])
+    return _prepare(pipeline.apply(graph, context), backend, context)
+
+
+def _prepare(graph: Graph, backend: Backend, context: Context) -> Graph:
+    spec = backend.needs(graph, context)
+    return Pipeline(spec).apply(graph, context) if spec else graph
+
+
+def _deliver(
+    result: Graph,
+    destination: Destination,
+    comparison: Comparison,
+    report: Path | None,
+    context: Context,
+) -> dict[str, Any]:
+    """The artifact and its report appear together, or neither does."""
+    backend, output = destination.backend, destination.path.resolve()
+    with ExitStack() as outputs:
+        scratch = outputs.enter_context(staged(destination.path))
+        rows = comparison.rows.x if len(comparison.rows) else None
+        artifact = destination.write(result, scratch, rows)
+        runs = artifact["error"] is not None and backend.is_fast
+        measured = comparison.measure(result, backend.runner(scratch) if runs else None)
+        found = reports.collect(context, result, artifact, measured)
+        if report is not None:
+            inside = report.resolve().is_relative_to(output)
+            place = scratch / report.resolve().relative_to(output) if inside else report
+            reports.write(outputs.enter_context(staged(place)), found, context, result)
+    return found
+
+
+def _with_search(
+    passes: Passes, max_drop: float | None, max_bytes: int | None, seconds: float | None
+) -> Pipeline:
+    pipeline = passes if isinstance(passes, Pipeline) else Pipeline(passes)
+    if max_drop is None and max_bytes is None and seconds is None:
+        return pipeline
+    seconds = Search.seconds if seconds is None else seconds
+    search = Search(max_drop=max_drop, max_bytes=max_bytes, seconds=seconds)
+    return Pipeline([*pipeline.passes, search])
+
+
+def _destination(
+    path: PathLike, target: str | None, options: dict[str, Any], inputs: list[Path]
+) -> Destination:
+    backend = registry.for_writing(registry.to_write(target, Path(path)), options)
+    destination = Destination(Path(path), backend)
+    destination.check(inputs)
+    return destination
+
+
+def _default_output(model: "Model", target: str | None) -> str:
+    stem = Path(model).resolve().name if isinstance(model, str | os.PathLike) else "model"
+    for end in (*_ENDINGS, "_state", "_config.yml"):
+        stem = stem.removesuffix(end) or stem
+    kind = registry.to_write(target, None)
+    return stem + (kind.suffix or f"_{kind.name}")
+
+
+def _taken(options: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    return {name: options.pop(name) for name in names if name in options}
+
+
+def _paths(*sources: object) -> list[Path]:
+    return [Path(source) for source in sources if isinstance(source, str | os.PathLike)]

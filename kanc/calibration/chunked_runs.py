@@ -1,0 +1,54 @@
+"""Run a graph on many rows, a chunk at a time."""
+
+import math
+from collections.abc import Callable, Collection
+
+import torch
+from torch import Tensor
+
+from kanc.ir.arrays import Array
+from kanc.ir.evaluators.interpreter import widest_row
+from kanc.ir.evaluators.torch_module import Network, array, tensor
+from kanc.ir.graph import Graph
+from kanc.progress import track
+
+CHUNK_ELEMENTS = 1 << 20  # features at a time: few enough to stay in cache between operations
+_HELD_ELEMENTS = 1 << 27
+
+
+def chunk_rows(graph: Graph) -> int:
+    return max(1, CHUNK_ELEMENTS // widest_row(graph))
+
+
+def affordable_rows(graph: Graph) -> int:
+    """How many rows' worth of every value fits in 512 MB."""
+    return max(64, _HELD_ELEMENTS // sum(math.prod(shape) for shape in graph.shapes.values()))
+
+
+@torch.no_grad()
+def chunked(function: Callable[..., Tensor], inputs: list[Tensor], rows: int) -> Tensor:
+    first = function(*(x[:rows] for x in inputs))
+    y = first.new_empty((len(inputs[0]), *first.shape[1:]))
+    y[:rows] = first
+    for start in range(rows, len(y), rows):
+        y[start : start + rows] = function(*(x[start : start + rows] for x in inputs))
+    return y
+
+
+@torch.no_grad()
+def predict(graph: Graph, x: Array, device: str = "cpu") -> Array:
+    network, step = Network(graph).to(device), chunk_rows(graph)
+    starts = track(range(0, len(x), step), "running")
+    return array(torch.cat([network(tensor(x[at : at + step]).to(device)) for at in starts]))
+
+
+@torch.no_grad()
+def record(graph: Graph, x: Tensor, names: Collection[str]) -> dict[str, Tensor]:
+    """The values of the named nodes."""
+    network, step = Network(graph).to(x.device), chunk_rows(graph)
+    values = {name: x.new_empty((len(x), *graph.shapes[name])) for name in names}
+    for start in range(0, len(x), step):
+        for name, value in graph.walk(x[start : start + step], network.run_node):
+            if name in values:
+                values[name][start : start + step] = value
+    return values

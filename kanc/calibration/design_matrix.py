@@ -1,0 +1,87 @@
+"""A layer as a linear regression: its features are the design matrix, one row for each sample.
+
+A sample is one position of one data row. Matrices carry a leading group axis: a `Kan` is one
+group, whose outputs share their features, and `Edges` is one group for each output.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kanc.calibration.chunked_runs import CHUNK_ELEMENTS
+from kanc.ir.evaluators.torch_module import compute, tensor
+from kanc.ir.layers import Edges, Kan, Layer
+
+EVERY_INPUT = slice(None)
+
+
+class Design:
+    def __init__(self, layer: Layer, inputs: list[Tensor], most: int, seed: int = 0) -> None:
+        """Take up to `most` samples of `inputs`, in the order of their rows."""
+        self.layer = layer
+        self.groups = layer.outputs if isinstance(layer, Edges) else 1
+        self.device = inputs[0].device
+        self.valid: Tensor | None = None  # [samples, 1, 1, taps]: false in the padding
+        window = layer.window if isinstance(layer, Kan) else None
+        shape = tuple(inputs[0].shape)
+        places = (shape[0], *window.shape(shape[2:], layer.kernel)) if window else shape[:-1]
+        count = math.prod(places)
+        chosen = np.sort(np.random.default_rng(seed).choice(count, min(most, count), replace=False))
+        self._places = [tensor(index).to(self.device) for index in np.unravel_index(chosen, places)]
+        self.samples = len(chosen)
+        if window is None:
+            whole = self.samples == count
+            taken = [x.reshape(count, -1) if whole else x[*self._places] for x in inputs]
+            self.inputs = [x[..., None] for x in taken]  # [samples, in, taps]
+            return
+        taps = tensor(np.indices(layer.kernel).reshape(len(layer.kernel), -1)).to(self.device)
+        index, valid = [], []
+        for axis, size in enumerate(shape[2:]):
+            start = self._places[axis + 1][:, None] * window.stride[axis] - window.before[axis]
+            at = start + taps[axis] * window.dilation[axis]
+            index.append(at.clamp(0, size - 1))
+            valid.append(index[-1] == at)
+        self.valid = torch.stack(valid).all(0)[:, None, None]
+        self.inputs = [x.movedim(1, -1)[self._places[0][:, None], *index].mT for x in inputs]
+
+    def at_samples(self, outputs: Tensor) -> Tensor:
+        """The layer's outputs at the samples, as [groups, samples, outputs of a group]."""
+        values = (outputs.movedim(1, -1) if self.layer.kernel else outputs)[*self._places]
+        return values.reshape(self.samples, self.groups, -1).transpose(0, 1)
+
+    def chunks(
+        self,
+        inputs: slice = EVERY_INPUT,
+        start: int = 0,
+        stop: int | None = None,
+        size: int = CHUNK_ELEMENTS,
+    ) -> Iterator[tuple[slice, Tensor]]:
+        """Runs of samples, each with its features [groups, samples, in, slots, taps]."""
+        layer, stop = self.layer, self.samples if stop is None else stop
+        width = len(range(layer.inputs)[inputs]) * layer.slots * layer.taps * self.groups
+        step = max(256 if self.groups == 1 else 16, size // width)
+        for at in range(start, stop, step):
+            rows = slice(at, min(at + step, stop))
+            yield rows, self._features([x[rows, inputs] for x in self.inputs], rows, inputs)
+
+    def _features(self, xs: list[Tensor], rows: slice, inputs: slice) -> Tensor:
+        layer = self.layer
+        if isinstance(layer, Edges):
+            tables = {
+                k: tensor(t[:, None, inputs, None]).to(self.device) for k, t in layer.tables.items()
+            }
+            return compute(layer.expr, {"x": xs[0], **tables})[..., None]
+        assert isinstance(layer, Kan)
+        features = xs[0].new_empty((*xs[0].shape[:2], layer.slots, layer.taps))
+        for branch in layer.branches():
+            # Slots outermost, so that each operation runs along contiguous inputs.
+            tables = {
+                name: tensor((t if len(t) == 1 else t[inputs]).T[:, None, :, None]).to(self.device)
+                for name, t in branch.tables.items()
+            }
+            values = compute(branch.expr, {"x": xs[branch.operand][None], **tables})
+            features[:, :, branch.slots] = values.permute(1, 2, 0, 3)
+        return (features if self.valid is None else features * self.valid[rows])[None]

@@ -1,0 +1,112 @@
+"""Refit a graph layer by layer, each on what the layers before it now produce."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kanc.calibration.chunked_runs import affordable_rows, chunk_rows, chunked, record
+from kanc.calibration.design_matrix import Design
+from kanc.calibration.ranks import my_share, place, total
+from kanc.calibration.regression import Regression
+from kanc.ir.arrays import Array, other_axes
+from kanc.ir.errors import KancError
+from kanc.ir.evaluators.torch_module import NormModule, array, lower_op, tensor
+from kanc.ir.graph import Graph, Node
+from kanc.ir.layers import Layer
+from kanc.ir.ops import Norm, Op
+from kanc.ir.rewrites.on_compact import on_compact
+from kanc.progress import track
+
+_SAMPLES = 32_768  # of a convolution's positions, unless there are more rows than this
+
+
+def refit(
+    graph: Graph, reference: Graph, x: Array, seed: int, device: str, recorded: dict[str, Tensor]
+) -> Graph:
+    """Fit each layer's kept weights to the outputs of its namesake in `reference`.
+
+    `recorded` keeps the reference's values on `x` from one call to the next.
+    """
+    return on_compact(
+        graph, lambda small: _Sweep(small, reference, None, seed).run(x, device, recorded)
+    )
+
+
+def quantize(graph: Graph, bits: Mapping[str, int], x: Array, seed: int, device: str) -> Graph:
+    """Round the layers named in `bits` with error feedback."""
+    return on_compact(graph, lambda small: _Sweep(small, small, bits, seed).run(x, device, {}))
+
+
+class _Sweep:
+    def __init__(
+        self, graph: Graph, reference: Graph, bits: Mapping[str, int] | None, seed: int
+    ) -> None:
+        self.graph, self.reference, self.bits, self.seed = graph, reference, bits, seed
+        self.fitted: dict[str, Op] = {}
+        self.targets: dict[str, Tensor] = {}
+
+    def run(self, x: Array, device: str, recorded: dict[str, Tensor]) -> Graph:
+        graph, reference = self.graph, self.reference
+        rows = tensor(my_share(x[: affordable_rows(reference) * place()[1]])).to(device)
+        names = [name for name in graph.layers if self.bits is None or name in self.bits]
+        kept = {name: self._kept(name) for name in names}
+        if self.bits is None:
+            kept |= {node.name: kept[node.inputs[0]] for node in graph.nodes if self._follows(node)}
+        if missing := kept.keys() - recorded.keys():
+            recorded |= record(reference, rows, missing)
+        for name, (axis, units) in kept.items():
+            self.targets[name] = recorded[name].index_select(axis + 1, tensor(units).to(device))
+        steps = graph.walk(rows, self._apply)
+        for _ in track(
+            steps, "refitting" if self.bits is None else "rounding", len(graph.nodes) + 1
+        ):
+            pass
+        return graph.with_ops(self.fitted)
+
+    def _kept(self, name: str) -> tuple[int, Array]:
+        """The axis of a layer's units, and their places in the reference's layer."""
+        layer, source = self.graph.layers[name], self.reference.layers.get(name)
+        ours = layer.dense.outputs
+        theirs = ours[:0] if source is None else source.dense.outputs
+        if ours.shape != theirs.shape or (ours & ~theirs).any():
+            raise KancError(f"the source has no layer that {name} came from. Check --source.")
+        return layer.axis(len(self.graph.shapes[name])), np.flatnonzero(ours[theirs])
+
+    def _follows(self, node: Node) -> bool:
+        """Whether `node` normalizes a layer's units, with a gain that depends on the unit alone."""
+        layer, op = self.graph.layers.get(node.inputs[0]), node.op
+        if layer is None or not isinstance(op, Norm) or node.name not in self.reference.by_name:
+            return False
+        per_unit = all(table.size == table.shape[op.axis] for table in (op.gain, op.shift))
+        return per_unit and op.axis == layer.axis(op.gain.ndim)
+
+    @torch.no_grad()
+    def _apply(self, node: Node, inputs: list[Tensor]) -> Tensor:
+        op, shape, device = node.op, self.graph.shapes[node.inputs[0]], inputs[0].device
+        target = self.targets.pop(node.name, None)
+        if target is not None and isinstance(op, Layer):
+            design = Design(op, inputs, max(_SAMPLES, len(target)), self.seed)
+            bits = op.bits if self.bits is None else self.bits[node.name]
+            op = self.fitted[node.name] = Regression(design, target).solve(bits, self.bits is None)
+        elif target is not None and isinstance(op, Norm):
+            normal = NormModule(op, shape).to(device).normalize(inputs[0])
+            op = self.fitted[node.name] = _fit_norm(op, normal, target)
+        return chunked(lower_op(op, shape).to(device), inputs, chunk_rows(self.graph))
+
+
+def _fit_norm(op: Norm, normal: Tensor, target: Tensor) -> Norm:
+    """A straight line for each unit, since the statistics now span fewer units."""
+    axes = other_axes(op.axis + 1, normal.ndim)
+    count = total(torch.tensor(normal.numel() / normal.shape[op.axis + 1], device=normal.device))
+
+    def mean(values: Tensor) -> Tensor:
+        return total(values.sum(axes, keepdim=True))[0] / count
+
+    centre, ridge = mean(normal), 1e-4  # the ridge holds a unit that never varies at its old gain
+    centred = normal - centre
+    old = tensor(op.gain).to(normal.device)
+    gain = (mean(centred * target) + ridge * old) / (mean(centred.square()) + ridge)
+    return replace(op, gain=array(gain), shift=array(mean(target) - gain * centre))

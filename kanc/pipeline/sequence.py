@@ -1,0 +1,57 @@
+"""Run passes in order, with the verifier after each."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Protocol
+
+from kanc.calibration import ranks
+from kanc.ir.errors import GraphError, KancError
+from kanc.ir.graph import Graph
+from kanc.ir.verifier import verify
+from kanc.pipeline.context import Context
+
+
+class Step(Protocol):
+    """What running needs of a pass."""
+
+    @property
+    def makes_integer(self) -> bool: ...
+
+    @property
+    def takes_integer(self) -> bool: ...
+
+    def check(
+        self, graph: Graph, context: Context, before: Sequence[Any], after: Sequence[Any]
+    ) -> None: ...
+
+    def apply(self, graph: Graph, context: Context) -> Graph: ...
+
+
+def run_in_order(passes: Sequence[Step], graph: Graph, context: Context) -> Graph:
+    ranks.join()
+    verify(graph)
+    for place, step in enumerate(passes):
+        integer = graph.is_integer or any(s.makes_integer for s in passes[:place])
+        if integer and not step.takes_integer:
+            raise KancError(
+                f"{step} needs float activations, but act8 has made them integer. Put act8 last."
+            )
+        step.check(graph, context, passes[:place], passes[place + 1 :])
+    for place, step in enumerate(passes):
+        recorded = len(context.recipe)
+        try:
+            graph = step.apply(graph, context)
+            if not isinstance(graph, Graph):
+                raise GraphError(f"it returned {type(graph).__name__}, not a graph")
+            verify(graph)
+        except GraphError as error:
+            earlier = ",".join(map(str, passes[:place]))
+            after = f" (after {earlier})" if earlier else ""
+            raise GraphError(f"the pass {step}{after} left an invalid graph: {error}") from None
+        if len(context.recipe) == recorded:  # a pass that makes choices records them itself
+            context.recipe.append(str(step))
+    for path in context.scratch if ranks.place()[0] == 0 else ():
+        with suppress(OSError):
+            path.unlink()
+    return replace(graph, recipe=",".join(filter(None, context.recipe)) if passes else graph.recipe)

@@ -1,0 +1,111 @@
+"""What `train` and `recover` have in common."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+from kanc.cache import cache_folder
+from kanc.ir.cost import total_cost
+from kanc.ir.errors import KancError
+from kanc.ir.file import to_bytes
+from kanc.ir.graph import Graph
+from kanc.ir.rewrites.on_compact import on_compact
+from kanc.options import POSITIVE, option
+from kanc.pipeline.base import Pass
+from kanc.pipeline.context import Context
+
+if TYPE_CHECKING:
+    from kanc.training.loop import Badness
+    from kanc.training.objective import Pressure
+
+Loss = Literal["labels", "distill", "both"]
+_RATES = {"classify": 0.015, "regress": 0.005}
+_MANY_WEIGHTS, _MANY_ROWS = 1_000_000, 20_000
+_FEWEST_STEPS = 40  # in an epoch, where the batch is left to kanc
+
+
+@dataclass(frozen=True, kw_only=True)
+class Learning(Pass):
+    epochs: float = option(5.0, "passes over the data", least=POSITIVE, most=1e6)
+    batch: int | None = option(
+        None, "rows in a step; by default up to 256, fewer for small data", least=1
+    )
+    lr: float | None = option(
+        None,
+        "Adam's peak rate, relative to a layer's weights; by default 0.015, or 0.005 to regress",
+        least=POSITIVE,
+    )
+    loss: Loss | None = option(
+        None, "learn from the labels, from the source's outputs, or from both"
+    )
+    temperature: float = option(4.0, "softens the source's class scores", least=POSITIVE)
+
+    def check(
+        self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
+    ) -> None:
+        if context.require_data(self.name).y is None and self.loss in ("labels", "both"):
+            raise KancError(
+                f"{self.name}:loss={self.loss} needs labels y in --data. Add them, or use "
+                "loss=distill."
+            )
+        if not graph.layers:
+            raise KancError(f"{self.name} needs a model with at least one layer of weights")
+
+    def batch_for(self, rows: int, graph: Graph) -> int:
+        """A large model spends much of a step on its weights, so with many rows it takes more."""
+        large = total_cost(graph).active > _MANY_WEIGHTS and rows > _MANY_ROWS
+        return self.batch or min(256 if large else 128, max(8, rows // _FEWEST_STEPS))
+
+    def fit(
+        self,
+        graph: Graph,
+        context: Context,
+        with_labels: Loss,
+        pressure: "Pressure",
+        bits: int | tuple[int, int] | None = None,
+        gate_travel: float = 0.0,
+        badness: "Badness | None" = None,
+    ) -> Graph:
+        """Train on the compact shapes. A gate's logit can move `gate_travel` in the whole run."""
+        from kanc.training.checkpoints import Checkpoint
+        from kanc.training.loop import Plan, Trainer
+        from kanc.training.model import Trainable
+        from kanc.training.objective import TaskLoss
+
+        rows, task = context.fitting, context.task
+        wanted = self.loss or ("distill" if rows.y is None else with_labels)
+        labels = None if wanted == "distill" else rows.y
+        teacher = None if wanted == "labels" else context.teacher
+        loss = TaskLoss(task, context.sample, labels, teacher, self.temperature)
+        batch = self.batch_for(len(rows), graph)
+        gate_rate = min(0.5, gate_travel / (self.epochs * math.ceil(len(rows) / batch)))
+        plan = Plan(
+            self.name,
+            self.epochs,
+            batch,
+            self.lr or _RATES[task],
+            context.seed,
+            context.device,
+            gate_rate,
+        )
+
+        def run(small: Graph) -> Graph:
+            judged = None if badness is None else context.held_out.x
+            identity = (
+                f"{self} {plan} {task}".encode(),
+                to_bytes(small),
+                rows.x,
+                labels,
+                teacher,
+                judged,
+            )
+            checkpoint = Checkpoint(context.checkpoints or cache_folder("checkpoints"), identity)
+            context.scratch.append(checkpoint.path)
+            model = Trainable(small, bits)
+            model.centre({name: found.mean for name, found in context.moments(small).items()})
+            return Trainer(model, rows.x, loss, plan, pressure, badness).run(checkpoint)
+
+        # Later refits aim at these weights, since the source's hidden values no longer apply.
+        context.reference = on_compact(graph, run)
+        return context.reference

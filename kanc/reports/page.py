@@ -1,0 +1,189 @@
+"""The HTML report: one page, with no scripts and nothing fetched."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from kanc.backends.base import Section
+from kanc.ir.arrays import Array, some
+from kanc.ir.cost import layer_cost
+from kanc.ir.evaluators.float64 import compute, features, run_node
+from kanc.ir.graph import Graph
+from kanc.ir.layers import Edges, Kan, Layer
+from kanc.pipeline.context import Context
+from kanc.reports.description import before_and_after, layer_shape
+
+_MOST_LAYERS = 24
+_EDGES, _POINTS, _ROWS = 6, 60, 128
+_MOST_CELLS = 1024  # along a strip of flags; more are averaged
+
+
+def render(report: dict[str, Any], sections: list[Section], context: Context, result: Graph) -> str:
+    source = context.source
+    values = {}
+    if (rows := context.data or context.val) is not None:
+        read = {source.by_name[name].inputs[0] for name in source.layers}
+        sample = rows.x[:: max(1, len(rows) // _ROWS)].astype(np.float64)
+        values = {name: value for name, value in source.walk(sample, run_node) if name in read}
+    shapes = {layer["name"]: layer_shape(layer) for layer in report["result"]["layers"]}
+    layers = [
+        {
+            "name": name,
+            "shape": shapes[name],
+            **_layer(source.layers[name], layer, values.get(source.by_name[name].inputs[0])),
+        }
+        for name, layer in result.layers.items()
+        if name in source.layers
+    ]
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("kanc.reports"), autoescape=True, trim_blocks=True
+    )
+    return environment.get_template("report.html").render(
+        report=report,
+        sections=sections,
+        table=before_and_after(report),
+        frontier=_frontier(report),
+        layers=layers[:_MOST_LAYERS],
+        more=max(0, len(layers) - _MOST_LAYERS),
+        from_data=bool(values),
+    )
+
+
+def _layer(before: Layer, after: Layer, seen: Array | None) -> dict[str, Any]:
+    dense = after.dense
+    outputs, inputs = np.flatnonzero(dense.outputs), np.flatnonzero(dense.inputs)
+    neurons = np.zeros(len(dense.outputs))
+    neurons[outputs] = some(after.support, (1, 2))
+    terms = after.basis.terms if isinstance(after, Kan) and after.basis else after.terms
+    has_base = max(after.first_term, before.first_term)
+    used = np.zeros((max(dense.slots, has_base + terms), len(dense.inputs)))
+    slots = np.concatenate(
+        [np.zeros((after.inputs, after.first_term), int), after.term_index() + has_base], 1
+    )
+    used[slots, inputs[:, None]] = some(after.support, 0)
+    return {
+        "cost": layer_cost(after),
+        "neurons": _strip(neurons),
+        "kept": (int(neurons.sum()), len(neurons)),
+        "slots": [
+            ("base" if s < has_base else f"term {s - has_base}", row.mean(), _strip(row))
+            for s, row in enumerate(used)
+        ],
+        "edges": _edges(before, after, seen),
+    }
+
+
+def _strip(flags: Array) -> dict[str, Any]:
+    """An SVG path that covers the set flags, in a strip one unit high."""
+    cells = np.array(
+        [part.mean() >= 0.5 for part in np.array_split(flags, min(len(flags), _MOST_CELLS))]
+    )
+    ends = np.flatnonzero(np.diff(cells, prepend=False, append=False)).reshape(-1, 2)
+    return {"width": len(cells), "path": "".join(f"M{a} 0H{b}V1H{a}z" for a, b in ends)}
+
+
+def _edges(before: Layer, after: Layer, seen: Array | None) -> list[dict[str, Any]]:
+    """The strongest surviving edge of several inputs. Each curve has its mean taken off."""
+    places = [
+        np.cumsum(old)[new] - 1
+        for old, new in (
+            (before.dense.outputs, after.dense.outputs),
+            (before.dense.inputs, after.dense.inputs),
+        )
+    ]
+    strength = np.abs(after.values()).reshape(after.outputs, after.inputs, -1).sum(2)
+    if seen is None:
+        grid = before.basis.grid if isinstance(before, Kan) and before.basis else None
+        ranges = np.broadcast_to([-1.0, 1.0] if grid is None else grid, (before.inputs, 2))
+    else:
+        columns = np.moveaxis(seen, before.axis(seen.ndim - 1) + 1, -1).reshape(-1, before.inputs)
+        ranges = np.quantile(columns, [0.005, 0.995], 0).T
+    found = []
+    for i in np.argsort(-strength.max(0) * (np.ptp(ranges, 1) > 0)[places[1]])[:_EDGES].tolist():
+        o = int(strength[:, i].argmax())
+        low, high = ranges[places[1][i]]
+        x = np.linspace(low, high, _POINTS)
+        curves = np.nan_to_num(
+            [_curve(before, places[0][o], places[1][i], x), _curve(after, o, i, x)],
+            posinf=0,
+            neginf=0,
+        )
+        curves -= curves.mean(1, keepdims=True)
+        heights = 30 - 27 * curves / max(np.abs(curves).max(), 1e-30)
+        lines = [
+            _points(np.linspace(0, 120, _POINTS).tolist(), height.tolist()) for height in heights
+        ]
+        found.append(
+            {
+                "lines": lines,
+                "input": places[1][i],
+                "output": places[0][o],
+                "low": x[0],
+                "high": x[-1],
+            }
+        )
+    return found
+
+
+def _curve(layer: Layer, o: int, i: int, x: Array) -> Array:
+    """One edge's function. For a convolution, that of the kernel's middle tap."""
+    weight = layer.values()[o, i].reshape(layer.slots, -1)[:, layer.taps // 2]
+    if isinstance(layer, Edges):
+        return np.asarray(
+            compute(layer.expr, {"x": x, **{k: t[o, i] for k, t in layer.tables.items()}}) * weight
+        )
+    assert isinstance(layer, Kan)
+    return np.asarray(features(layer, np.repeat(x[:, None], layer.inputs, 1))[:, i] @ weight)
+
+
+def _points(xs: Sequence[float], ys: Sequence[float]) -> str:
+    return " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(xs, ys, strict=True))
+
+
+def _frontier(report: dict[str, Any]) -> dict[str, Any] | None:
+    """Size on a log axis against the loss on a square-root one, in a box of 600 by 220."""
+    trials = [trial for trial in report["frontier"] if math.isfinite(trial["drop"])]
+    if len(trials) < 2:
+        return None
+    sizes, drops = (np.array([trial[key] for trial in trials], float) for key in ("bytes", "drop"))
+    low, high, worst = (
+        math.log(sizes.min() / 1.2),
+        math.log(sizes.max() * 1.2),
+        max(drops.max(), 0.1),
+    )
+
+    def across(size: float) -> float:
+        return 600 * (math.log(size) - low) / (high - low)
+
+    def down(drop: float) -> float:
+        return 8 + 204 * math.sqrt(max(drop, 0) / worst)
+
+    best = [
+        (s, d)
+        for s, d in sorted(zip(sizes, drops, strict=True))
+        if not (drops[sizes < s] <= d).any()
+    ]
+    ours = [trial for trial in trials if trial["recipe"] in report["recipe"]]
+    chosen = max(ours, key=lambda trial: len(trial["recipe"]), default=None)
+    marks = [m * 10.0**n for n in range(-2, 11) for m in (1, 2, 5)]
+    return {
+        "points": [
+            {
+                **trial,
+                "x": across(trial["bytes"]),
+                "y": down(trial["drop"]),
+                "chosen": trial is chosen,
+            }
+            for trial in trials
+        ],
+        "line": _points([across(s) for s, _ in best], [down(d) for _, d in best]),
+        "sizes": [
+            (across(m), f"{m / 1e3:g} kB" if m < 1e6 else f"{m / 1e6:g} MB")
+            for m in marks
+            if low < math.log(m) < high
+        ],
+        "drops": [(down(m), f"{m:g}") for m in (0, *marks) if m == 0 or worst / 100 < m <= worst],
+    }

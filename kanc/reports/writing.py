@@ -1,0 +1,64 @@
+"""The report of a compile."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from kanc.backends.base import Section
+from kanc.backends.notes import NOTES
+from kanc.backends.registry import backends
+from kanc.ir.errors import KancError
+from kanc.ir.graph import Graph
+from kanc.pipeline.context import Context
+from kanc.reports.description import describe
+
+
+def check_name(path: Path) -> None:
+    if path.name == NOTES:
+        raise KancError(
+            f"the name {NOTES} marks a folder as an artifact. Name the report otherwise."
+        )
+    if path.suffix.lower() not in (".json", ".html"):
+        raise KancError(f"{path} names no kind of report. End it in .json or .html.")
+
+
+def collect(
+    context: Context, result: Graph, artifact: dict[str, Any], measured: dict[str, Any]
+) -> dict[str, Any]:
+    """A back end's facts under its own name get a place of their own."""
+    target = artifact["kind"]
+    report = {
+        "source": describe(context.source),
+        "result": describe(result),
+        "recipe": ",".join(filter(None, context.recipe)),
+        "seed": context.seed,
+        "artifact": {key: value for key, value in artifact.items() if key != target},
+        "measured": measured,
+        "frontier": context.frontier,
+    }
+    return report | ({target: artifact[target]} if target in artifact else {})
+
+
+def sections(report: dict[str, Any]) -> list[Section]:
+    """What the back end has to show of its artifact."""
+    return backends()[report["artifact"]["kind"]].describe(report["artifact"] | report, None)
+
+
+def write(path: Path, report: dict[str, Any], context: Context, result: Graph) -> None:
+    if path.suffix.lower() == ".html":
+        from kanc.reports.page import render
+
+        text = render(report, sections(report), context, result)
+    else:
+        text = json.dumps(_finite(report), indent=2) + "\n"
+    path.write_text(text, encoding="utf-8")
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity or NaN."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,93 @@
+"""Try candidate recipes against a budget, on rows that nothing is fitted on."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from kanc.calibration import ranks
+from kanc.calibration.fidelity import Drop
+from kanc.ir.errors import warn
+from kanc.ir.file import to_bytes
+from kanc.ir.graph import Graph
+from kanc.ir.rewrites.gathering import compact_graph
+from kanc.pipeline.base import Pass
+from kanc.pipeline.context import Context
+
+_FEWEST_ROWS, _ENOUGH_ROWS = 20, 100
+
+
+@dataclass(frozen=True)
+class Trial:
+    recipe: tuple[Pass, ...]
+    graph: Graph
+    drop: Drop
+    distortion: float  # the mean square change in the outputs: smooth, where the drop is not
+    size: int  # of its compact form as a .kanc file
+    within: bool
+
+
+class Trials:
+    """`errors` is how many standard errors of sampling noise a candidate must leave spare."""
+
+    def __init__(
+        self, context: Context, budget: float, errors: float, seconds: float = math.inf
+    ) -> None:
+        self.context, self.budget, self.errors = context, budget, errors
+        self.judge, self.rows = context.judge, context.held_out
+        # A standard error is itself uncertain on few rows, and on very few it says nothing.
+        self.errors *= 1 + _ENOUGH_ROWS / len(self.rows) / 2
+        self._can_judge = len(self.rows) >= _FEWEST_ROWS or budget == math.inf
+        self.deadline = time.monotonic() + seconds
+        # The noise of a candidate that changes nothing is the least that any can have.
+        floor = self.judge.drop(self.judge.source, context.val is not None).bound(errors)
+        if (
+            budget < math.inf
+            and self.judge.task == "classify"
+            and context.val is None
+            and self.judge.is_too_sure
+        ):
+            warn(
+                f"the source is sure of nearly all {len(self.rows):,} held-out rows, having "
+                "probably trained on them, so they say little about new rows. Pass --val with "
+                "rows that it never saw."
+            )
+        elif context.task == "regress" and len(self.rows) < _ENOUGH_ROWS:
+            warn(
+                f"{len(self.rows)} validation rows are too few to bound a regressor's error, so "
+                f"the cut will be cautious or none. Pass --val with {_ENOUGH_ROWS} rows or more."
+            )
+        elif 3 * floor > budget:
+            warn(
+                f"{len(self.rows)} validation rows are too few to resolve a loss of {budget:g} "
+                "points, so the cut will be cautious. Pass --val with "
+                f"{math.ceil(3 * floor / max(budget, 1e-3) * len(self.rows)):,} rows or more."
+            )
+
+    @property
+    def seconds_left(self) -> float:
+        return ranks.agreed(self.deadline - time.monotonic())
+
+    def assess(self, recipe: Sequence[Pass], graph: Graph) -> Trial:
+        small = compact_graph(graph)
+        outputs = self.context.predict(small, self.rows.x)
+        drop = ranks.agreed(self.judge.drop(outputs, self.context.val is not None))
+        spec = ",".join(map(str, recipe))
+        whole = replace(small, recipe=",".join(filter(None, [*self.context.recipe, spec])))
+        size, distortion = len(to_bytes(whole)), ranks.agreed(self.judge.change(outputs).value ** 2)
+        within = self._can_judge and drop.bound(self.errors) <= self.budget
+        trial = Trial(tuple(recipe), graph, drop, distortion, size, within)
+        self.context.frontier.append(
+            {
+                "recipe": spec,
+                "bytes": size,
+                "drop": drop.value,
+                "noise": drop.noise,
+                "within": trial.within,
+            }
+        )
+        return trial
+
+    def describe(self, trial: Trial) -> str:
+        rows = "--val" if self.context.val is not None else "the data, held out"
+        return f"loses {self.judge.describe(trial.drop)} on {len(self.rows):,} rows of {rows}"

@@ -1,0 +1,87 @@
+"""`act8` and `act16`"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from kanc.calibration import ranks
+from kanc.ir.errors import log, warn
+from kanc.ir.graph import Graph
+from kanc.ir.layers import Edges, Kan
+from kanc.options import option
+from kanc.passes.quantize import Quantize
+from kanc.pipeline.base import REGISTRY, Pass, register_pass
+from kanc.pipeline.context import Context
+
+_ROWS = 4096
+_OFTEN = 0.01
+
+
+@register_pass
+@dataclass(frozen=True)
+class QuantizeActivations(Pass):
+    """Make each layer integer: quantized inputs, tables, one rescale. Lossy; put it last.
+
+    Values outside the ranges found on the data saturate. Float weights become int8 first.
+    """
+
+    name = "act8"
+    makes_integer = True
+
+    bits: int = option(
+        8, "bits for each input and feature; use 12 or 16 for regression", least=4, most=16
+    )
+    widen: bool = option(True, "give 12 bits to a tiny layer that fewer would spoil")
+
+    def check(
+        self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
+    ) -> None:
+        context.require_data(self.name)
+
+    def apply(self, graph: Graph, context: Context) -> Graph:
+        from kanc.calibration.tabulation import tabulate_graph
+
+        if floats := {
+            n: 8 for n, op in graph.layers.items() if isinstance(op, Kan) and op.scale is None
+        }:
+            log.warning(f"{self.name}: the weights are floats, so they are rounded to int8 first")
+            graph = Quantize().round_layers(graph, floats, context)
+        if edges := [name for name, layer in graph.layers.items() if isinstance(layer, Edges)]:
+            log.warning(
+                f"{self.name}: float32 stays in {', '.join(edges)}, where each edge has a "
+                "function of its own"
+            )
+        done = ranks.agreed(
+            tabulate_graph(
+                graph, context.calibration[:_ROWS], self.bits, self.widen, context.device
+            )
+        )
+        for name, layer in done.items():
+            if layer.integer is not None and layer.integer.bits != self.bits:
+                log.warning(
+                    f"{self.name}: {name} is tiny and sensitive, so it gets {layer.integer.bits} "
+                    "bits (widen=false prevents that)"
+                )
+        graph = graph.with_ops(done)
+        if done:
+            self._report(graph, context)
+        return graph
+
+    def _report(self, graph: Graph, context: Context) -> None:
+        from kanc.calibration.tabulation import saturation
+
+        held = context.val is not None or len(context.fitting) >= 5
+        shares = saturation(
+            graph, context.held_out.x if held else context.calibration, context.device
+        )
+        worst = max(shares, key=shares.__getitem__)
+        text = (
+            f"{self.name}: at most {shares[worst]:.3%} of a layer's inputs saturate ({worst}), on "
+            f"{'held-out' if held else 'the same'} rows"
+        )
+        if shares[worst] > _OFTEN:
+            warn(f"{text}. Calibrate on more rows, or on rows more like these.")
+        else:
+            log.warning(text)
+
+
+REGISTRY["act16"] = (QuantizeActivations, {"bits": 16})

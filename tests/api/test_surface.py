@@ -1,0 +1,73 @@
+"""Whatever a release offered is still there. `released.json` is that release's `surface.py`."""
+
+import importlib
+import json
+import pickle
+from pathlib import Path
+
+import pytest
+import surface
+
+import kanc
+
+RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
+BY_KEYWORD = {"kanc:runner": {"kernel", "ap_include"}}  # now options of their back ends
+
+
+@pytest.mark.parametrize("name", [name for name in RELEASED if ":" in name])
+def test_a_released_call_still_binds(name):
+    old, new = RELEASED[name], surface.names()[name]
+    old = [parameter for parameter in old if parameter[0] not in BY_KEYWORD.get(name, ())]
+    positional = [parameter for parameter in old if parameter[1] == "POSITIONAL_OR_KEYWORD"]
+    assert new[: len(positional)] == positional
+    assert all(parameter in new for parameter in old)
+    assert all(p[2] is not None or p[1].startswith("VAR") for p in new if p not in old)
+
+
+def test_released_options_of_a_runner(digits, train):
+    kanc.export(digits, "m.onnx")
+    assert kanc.runner("m.onnx", kernel="avx2", ap_include=None)(train["x"][:2]).shape == (2, 10)
+    with pytest.raises(kanc.KancError, match="no back end runs with an option kernal"):
+        kanc.runner("m.onnx", kernal="avx2")
+
+
+def test_released_flags_remain():
+    for command, flags in surface.flags().items():
+        assert set(flags) >= set(RELEASED[command]) > {"--help"}
+
+
+def test_generated_interfaces_remain():
+    for target, lines in surface.interfaces().items():
+        assert set(lines) >= set(RELEASED[target]) != set()
+
+
+def test_released_attributes_remain(digits):
+    context = kanc.passes.Context(digits, digits)
+    layer = next(iter(digits.layers.values()))
+    for value, names in (
+        (digits, "input_shape output_shape recipe layers with_ops"),
+        (layer, "weight bias bits scale mask kept_term_idx values with_values masked"),
+        (context, "source calibration fitting held_out seed device"),
+        (kanc.trainable(digits), "penalty entropy parameter_groups to_graph"),
+    ):
+        assert set(names.split()) <= set(dir(value))
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("interpreter", "interpret"),
+        ("interpreter", "compute"),
+        ("golden", "run_exactly"),
+        ("elementary", "elementary"),
+        ("units", "find_units"),
+        ("slicing", "slice_graph"),
+    ],
+)
+def test_modules_that_released_docs_name_still_import(module, name):
+    assert callable(getattr(importlib.import_module(f"kanc.ir.{module}"), name))
+
+
+def test_a_released_pickle_finds_its_class(digits):
+    found = pickle.loads(b"ckanc.ir.torch_module\nNetwork\n.")
+    assert isinstance(kanc.trainable(digits), found)

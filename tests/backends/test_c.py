@@ -1,0 +1,253 @@
+import platform
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from conftest import EXAMPLES
+from graphs import assert_close, assert_golden, compiled, rows_for
+from references import Spline
+from torch import nn
+
+import kanc
+from kanc.backends.c.files import compiler_flags, to_c
+from kanc.backends.c.running import usable_kernels
+from kanc.ir.evaluators.interpreter import interpret
+from kanc.ir.graph import Graph, Node
+
+STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
+DRIVER = """#include "model.c"
+#include <stdio.h>
+#include <stdlib.h>
+int main(int count, char **arguments) {
+    const size_t rows = (size_t)atoi(arguments[count - 1]);
+    float *x = malloc(rows * M_INPUTS * 4), *y = malloc(rows * M_OUTPUTS * 4);
+    m_workspace *w = malloc(sizeof *w);
+    if (fread(x, 4, rows * M_INPUTS, stdin) != rows * M_INPUTS) return 1;
+    m_predict(NULL, NULL, 0, w);
+    m_predict(x, y, 1, w);
+    m_predict(x + M_INPUTS, y + M_OUTPUTS, rows - 1, w);
+    fwrite(y, 4, rows * M_OUTPUTS, stdout);
+    free(x), free(y), free(w);
+    return 0;
+}
+"""
+# What Intel's manual says vpdpbusd does, for CPUs that lack it.
+SOFT_VNNI = """#include <immintrin.h>
+__attribute__((noinline, target("avx512f")))
+static __m512i soft(__m512i sum, __m512i a, __m512i b) {
+    union { __m512i all; int whole[16]; unsigned char u[64]; signed char s[64]; }
+        s = {sum}, x = {a}, y = {b};
+    for (volatile int i = 0; i < 64; i++) s.whole[i / 4] += x.u[i] * y.s[i];
+    return s.all;
+}
+#define _mm512_dpbusd_epi32 soft
+"""
+SPECS = ["", "harden:k=3:keep=0.6,int4,act8", "act8", "harden:k=2:keep=0.5,int3", "int6,act16"]
+HERE = usable_kernels(("cc",))
+
+
+def run(graph, x, *flags, compiler="cc", emulator=(), prelude=""):
+    """Build the model into a program of its own, and run the first row alone and then the rest."""
+    for name, text in to_c(graph, "m").items():
+        Path(name).write_text(text)
+    Path("driver.c").write_text(prelude + DRIVER)
+    subprocess.run(
+        [compiler, *compiler_flags(graph.is_integer), *flags, "driver.c", "-o", "driver", "-lm"],
+        check=True,
+    )
+    done = subprocess.run(
+        [*emulator, "./driver", str(len(x))], input=x.tobytes(), capture_output=True
+    )
+    assert (done.returncode, done.stderr.decode()) == (0, "")
+    return np.frombuffer(done.stdout, np.float32).reshape(len(x), *graph.output_shape)
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_random_graphs_agree_with_the_interpreter(seed):
+    graph = compiled(seed, SPECS[seed % 5])
+    x = rows_for(graph, 15) * 1.5
+    assert_golden(
+        run(graph, x, "-O1", *STRICT, f"-DKAN_KERNEL=KAN_{HERE[seed % len(HERE)].upper()}"),
+        graph,
+        x,
+    )
+
+
+@pytest.fixture(scope="module", params=["", "harden:k=4,quantize:bits=4/8/2,act8"])
+def wide(request):
+    """Widths that leave a remainder of every tile, panel and chunk."""
+    torch.manual_seed(0)
+    model, x = (
+        nn.Sequential(Spline(37, 115), Spline(115, 70, 20), Spline(70, 3, 30, uneven=True)),
+        torch.randn(110, 37),
+    )
+    for layer in model[1:]:
+        layer.base_weight.data *= 0.2
+        layer.spline_scaler.data *= 0.2
+    return kanc.compile(model, request.param, x), x.numpy()
+
+
+@pytest.mark.parametrize("kernel", ["portable", "avx2", "avx512", "vnni", "neon"])
+@pytest.mark.slow
+def test_each_kernel(wide, kernel):
+    graph, x = wide
+    flags, options = [f"-DKAN_KERNEL=KAN_{kernel.upper()}"], {}
+    if kernel == "neon" and kernel not in HERE:
+        if not (shutil.which("aarch64-linux-gnu-gcc") and shutil.which("qemu-aarch64")):
+            pytest.skip("needs gcc-aarch64-linux-gnu and qemu-user")
+        flags, options = (
+            ["-static", *STRICT],
+            {"compiler": "aarch64-linux-gnu-gcc", "emulator": ["qemu-aarch64"]},
+        )
+    elif kernel == "vnni" and HERE[0] == "avx512":
+        options = {"prelude": SOFT_VNNI}
+    elif kernel not in HERE:
+        pytest.skip(f"this CPU has no {kernel}")
+    quick = [] if kernel == HERE[0] else ["-O1"]
+    assert_golden(run(graph, x, *flags, *quick, **options), graph, x)
+
+
+@pytest.mark.skipif(
+    platform.machine() != "x86_64" or not shutil.which("qemu-x86_64"), reason="needs qemu-user"
+)
+def test_one_program_picks_a_kernel_that_each_cpu_has(digits, train):
+    graph, x = kanc.compile(digits, "harden:k=4,int4,act8", train), train["x"][:9]
+    expected = run(graph, x, "-O1")
+    assert_golden(expected, graph, x)
+    for cpu in ("Nehalem", "Haswell-v4"):
+        done = subprocess.run(
+            ["qemu-x86_64", "-cpu", cpu, "./driver", "9"],
+            input=x.tobytes(),
+            capture_output=True,
+            check=True,
+        )
+        assert done.stdout == expected.tobytes()
+
+
+@pytest.mark.parametrize("seed", [0, 1, 4, 13, "wide"])
+def test_sanitizers_find_nothing_even_on_wild_inputs(seed, digits):
+    graph = (
+        kanc.trace(Spline(35, 20, 30), torch.ones(1, 35))
+        if seed == "wide"
+        else compiled(seed, SPECS[seed % 5])
+    )
+    x = rows_for(graph, 14)
+    for row, value in enumerate((np.nan, np.inf, -np.inf, 3e38, -1e-45), 9):
+        x[row].flat[::2] = value
+    y = run(
+        graph,
+        x,
+        "-O1",
+        "-fsanitize=address,undefined,float-cast-overflow",
+        "-fno-sanitize-recover=all",
+        f"-DKAN_KERNEL=KAN_{HERE[0].upper()}",
+    )
+    assert_golden(y[:9], graph, x[:9])
+
+
+@pytest.mark.parametrize("bits", [4, 7, 8])
+def test_the_largest_sums_do_not_saturate(bits):
+    layer = Spline(64, 16)
+    for values in layer.parameters():
+        values.data.fill_(1)
+    x = torch.linspace(-1, 1, 40)[:, None].repeat(1, 64)
+    graph = kanc.compile(layer, f"harden:k=1:score=truncation,int{bits}:rounding=nearest,act8", x)
+    for artifact in (kanc.export(graph, "m", target="c"), kanc.export(graph, "m.onnx")):
+        np.testing.assert_array_equal(kanc.runner(artifact)(x), interpret(graph, x.numpy()))
+
+
+def test_the_folder_builds_and_two_models_link(cli, train):
+    x = train["x"][:3]
+    cli("compile", EXAMPLES / "digits.pt", "--target", "c", "-o", "one")
+    cli(
+        "compile",
+        EXAMPLES / "digits.pt",
+        "--target",
+        "c",
+        "-o",
+        "two",
+        "--passes",
+        "harden:k=1,int4",
+        "--prefix",
+        "other",
+    )
+    subprocess.run(["make", "-s", "-C", "one", "CPPFLAGS=-DKAN_KERNEL=KAN_PORTABLE"], check=True)
+    printed = subprocess.check_output(
+        ["one/example"], input="\n".join(",".join(map(str, row)) for row in x), text=True
+    )
+    assert_close(np.loadtxt(printed.splitlines()), kanc.runner("one")(x))
+    needs = subprocess.check_output(["nm", "-u", "one/model.o"], text=True).split()[1::2]
+    assert set(needs) <= {"memset", "memcpy", "__stack_chk_fail", "_GLOBAL_OFFSET_TABLE_"}
+    Path("both.c").write_text(
+        '#include "one/model.h"\n#include "two/model.h"\n#include <stdio.h>\n'
+        "static other_workspace w; int main(void) { one_predict(0, 0, 0, 0); "
+        'other_predict(0, 0, 0, &w); printf("%zu", sizeof w); }'
+    )
+    subprocess.run(
+        ["cc", "-DKAN_KERNEL=KAN_PORTABLE", "both.c", "one/model.o", "two/model.c", "-lm"],
+        check=True,
+    )
+    assert f"{int(subprocess.check_output(['./a.out'])):,} bytes" in Path("two/model.h").read_text()
+
+    cli("compile", EXAMPLES / "digits.pt", "--target", "c", "-o", "one")
+    assert Path("one/example").exists()
+    assert (
+        "did not write"
+        in cli(
+            "compile",
+            EXAMPLES / "digits.pt",
+            "--target",
+            "c",
+            "-o",
+            EXAMPLES.parent / "docs",
+            fails=True,
+        ).stderr
+    )
+
+
+def test_the_runner_is_re_entrant_and_needs_no_torch(digits, train):
+    predict, x = kanc.runner(kanc.export(digits, "m", target="c"), threads=3), train["x"]
+    frozen = np.asfortranarray(x)
+    frozen.flags.writeable = False
+    with ThreadPoolExecutor(4) as pool:
+        for y in pool.map(predict, [x, frozen, x.astype(float), x] * 3):
+            assert_close(y, interpret(digits, x))
+    assert predict(x[:0]).shape == (0, 10)
+    script = "import kanc, sys; kanc.runner('m')([[0] * 64]); print('torch' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
+
+
+def test_a_missing_compiler_is_named(digits, monkeypatch):
+    monkeypatch.setenv("CC", "no-such-cc")
+    with pytest.warns(kanc.KancWarning, match="was not checked"):
+        kanc.export(digits, "m", target="c")
+    with pytest.raises(kanc.KancError, match=r"needs a C compiler.*no-such-cc"):
+        kanc.runner("m")
+
+
+@pytest.mark.parametrize("target", ["c", "hls"])
+def test_names_from_a_file_stay_text(target):
+    name = '*/\n#error "ran" [exec ran] $x\\'
+    layer = kanc.trace(Spline(3, 2), torch.ones(1, 3)).layers["model"]
+    graph = Graph(
+        (3,), (Node(name, replace(layer, basis=replace(layer.basis, family=name)), ("input",)),)
+    )
+    for path in kanc.export(graph, "m", target=target).iterdir():
+        assert path.suffix == ".json" or b"#error" not in path.read_bytes()
+    with pytest.raises(kanc.KancError, match=r"prefix|part name"):
+        kanc.export(
+            graph, "n", target=target, **{"prefix" if target == "c" else "part": "a; exec ran"}
+        )
+
+
+def test_a_folder_is_replaced_only_if_kanc_wrote_it(digits):
+    Path("mine").mkdir()
+    Path("mine/kanc.json").write_text('{"mine": 1}')
+    with pytest.raises(kanc.KancError, match="did not write"):
+        kanc.export(digits, "mine", target="c")

@@ -1,0 +1,228 @@
+import json
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from conftest import EXAMPLES
+from graphs import assert_golden, compiled, rows_for
+from hls_lint import LOOP, lint
+from references import GramConv, Spline, settled
+from torch import nn
+
+import kanc
+from kanc.backends.hls.component import to_hls
+from kanc.backends.hls.device import make_device
+from kanc.backends.hls.simulation import FLAGS, find_headers
+
+SPECS = [
+    "",
+    "harden:k=3:keep=0.6,int4,act8",
+    "act8",
+    "harden:k=2:keep=0.5,int3",
+    "int6,act8:bits=10",
+]
+ROOMY = make_device("big", resources={"dsp": 4000, "bram18": 4000, "uram": 100, "lut": 10**6})
+
+
+def design(seed):
+    graph = compiled(seed, SPECS[seed % 5])
+    return graph, *to_hls(
+        graph, ROOMY, "ddr" if seed % 3 == 0 else "onchip", rows_for(graph, 4) * 1.5
+    )
+
+
+def write(files):
+    for name, data in files.items():
+        Path(name).write_bytes(data.encode() if isinstance(data, str) else data)
+
+
+def build():
+    subprocess.run(
+        [
+            "g++",
+            *FLAGS,
+            "-O0",
+            "-isystem",
+            find_headers(None),
+            "-include",
+            "kan.cpp",
+            "testbench.cpp",
+            "-o",
+            "testbench",
+        ],
+        check=True,
+    )
+
+
+def simulate():
+    return subprocess.run(["./testbench"], capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_the_lint_passes(seed):
+    _, files, _ = design(seed)
+    assert lint(files["kan.cpp"], files["weights.h"]) == []
+
+
+@pytest.fixture(scope="module")
+def varied():
+    model = settled(
+        nn.Sequential(GramConv(2, 2, 4, norm=nn.InstanceNorm2d), nn.Flatten(), Spline(64, 9))
+    )
+    graph = kanc.trace(model, torch.randn(2, 2, 6, 6))
+    return to_hls(graph, ROOMY, "onchip", rows_for(graph, 2))[0]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "replacement", "fault"),
+    [
+        ("HLS unroll", "HLS unrol", "misspelt pragma"),
+        ("variable=sums", "variable=sum", "unknown variable"),
+        ("port=x", "port=in", "unknown port"),
+        (r"top_store: for", "for", "lacks a label"),
+        (r"o < 9;", "o < count;", "constant bound"),
+        (r"#pragma HLS pipeline off\n", "", "has no pragma"),
+        (r"#pragma HLS inline off", "float *p = new float;", "forbidden new"),
+        (r"#pragma HLS inline off", "std::vector<int> v;", "forbidden std::vector"),
+        (r"#pragma HLS inline off", "kan_top(0, 0);", "recursion"),
+        ("ap_uint<128>", "ap_uint<2048>", "width 2048"),
+        (r"type=rom_1p impl=\w+", "type=rom_1p impl=uram", "URAM as ROM"),
+        (r"w < \d+;", "w < 5000;", "unroll of"),
+        (r"uint32_t words\[\d+\]", "uint32_t words[5000]", "partition of words"),
+        (r"#pragma HLS array_partition variable=lines .*\n", "", "more ports of lines"),
+        (r"#pragma HLS array_partition variable=\w+_weights .*\n", "", "more ports of n"),
+        ("II=5", "II=1", "carries the float sum"),
+        (r"distance=\d+", "distance=2", "carries the floats sums"),
+    ],
+)
+def test_the_lint_sees_each_fault(varied, pattern, replacement, fault):
+    assert any(
+        fault in found
+        for found in lint(re.sub(pattern, replacement, varied["kan.cpp"]), varied["weights.h"])
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_simulation_passes_and_counts_the_estimated_trips(seed):
+    _, files, estimate = design(seed)
+    counted = re.sub(
+        LOOP.pattern + r"(?=\n#pragma HLS pipeline)",
+        lambda m: f'{m[0]} trips.seen["{m[1]}"]++;',
+        files["kan.cpp"],
+    )
+    counter = (
+        "#include <cstdio>\n#include <map>\nstatic struct Trips { std::map<const char *, "
+        "long> seen; "
+    )
+    counter += (
+        '~Trips() { for (auto &t : seen) std::printf("%s=%ld\\n", t.first, t.second); } } trips;\n'
+    )
+    write(files | {"kan.cpp": counter + counted})
+    build()
+    done = simulate()
+    assert (done.returncode, done.stdout.splitlines()[0]) == (
+        0,
+        "PASS: 0 wrong outputs in 4 vectors",
+    )
+    assert {label: int(n) / 4 for label, n in re.findall(r"(\w+)=(\d+)", done.stdout)} == estimate[
+        "trips"
+    ]
+
+
+@pytest.mark.parametrize("store", ["onchip", "ddr"])
+def test_the_testbench_fails_on_one_corrupted_weight(digits, train, store):
+    graph = kanc.compile(digits, "harden:k=2:keep=0.5,int4,act8", train)
+    files, _ = to_hls(graph, make_device(), store, train["x"][:4])
+    if store == "ddr":
+        files["weights.bin"] = bytes([files["weights.bin"][0] ^ 8]) + files["weights.bin"][1:]
+    else:
+        files["weights.h"] = re.sub(
+            "0x(.{8})", lambda m: hex(int(m[1], 16) ^ 8), files["weights.h"], count=1
+        )
+    write(files)
+    build()
+    assert (simulate().returncode, simulate().stdout.splitlines()[-1][:4]) == (1, "FAIL")
+
+
+REPORT = """<profile><UserAssignments><TargetClockPeriod>5.00</TargetClockPeriod></UserAssignments>
+<PerformanceEstimates><SummaryOfTimingAnalysis><EstimatedClockPeriod>4.4</EstimatedClockPeriod></SummaryOfTimingAnalysis>
+<SummaryOfOverallLatency><Worst-caseLatency>1234</Worst-caseLatency></SummaryOfOverallLatency></PerformanceEstimates>
+<AreaEstimates><Resources><BRAM_18K>7</BRAM_18K><DSP>88</DSP><LUT>9999</LUT><URAM>0</URAM></Resources></AreaEstimates></profile>"""
+
+
+def test_the_main_job(cli, train):
+    job = [
+        "compile",
+        EXAMPLES / "digits.pt",
+        "--passes",
+        "harden:k=3:keep=0.5,compact,int4",
+        "--target",
+        "hls",
+        "-o",
+        "design",
+    ]
+    assert "activations stay float32" in cli(*job).stderr
+    result = cli(
+        *job,
+        "--data",
+        EXAMPLES / "digits-train.npz",
+        "--report",
+        "r.json",
+        "--clock",
+        "4",
+        "--budget",
+        "0.05",
+    )
+    report = json.loads(Path("r.json").read_text())
+    assert report["recipe"].endswith("int4,act8")
+    assert "matches the interpreter exactly" in result.stdout
+    assert 0 < report["hls"]["dsp"] <= 0.05 * 1728
+    assert report["hls"]["latency_us"] == pytest.approx(report["hls"]["cycles"] * 0.004)
+    replayed = kanc.compile(EXAMPLES / "digits.pt", report["recipe"], train)
+    assert_golden(kanc.runner("design")(train["x"][:200]), replayed, train["x"][:200])
+    config = Path("design/hls_config.cfg").read_text()
+    assert config.startswith("part=xczu7ev-ffvc1156-2-e\n\n[hls]\nclock=4ns\nclock_uncertainty=12%")
+    assert all(Path("design", name).is_file() for name in re.findall(r"\.file=(.*)", config))
+    compile(Path("design/host.py").read_text(), "host.py", "exec")
+
+    Path("design/work/hls/syn/report").mkdir(parents=True)
+    Path("design/work/hls/syn/report/csynth.xml").write_text(REPORT)
+    shown = next(
+        line for line in cli("inspect", "design").stdout.splitlines() if "by Vitis" in line
+    )
+    assert shown.split()[-6:] == ["1,234", "6.2", "88", "7", "0", "9,999"]
+
+
+@pytest.mark.skipif(not shutil.which("tclsh"), reason="needs tclsh")
+def test_the_tcl_parses_and_runs_each_step(varied):
+    stubs = "proc unknown {args} { puts [lindex $args 0] }\n"
+    called = subprocess.check_output(["tclsh"], input=stubs + varied["run.tcl"], text=True).split()
+    assert (called[0], called[-4:]) == (
+        "open_component",
+        ["csim_design", "csynth_design", "cosim_design", "export_design"],
+    )
+
+
+def test_the_schedule_follows_the_budget_and_says_what_would_fit(digits):
+    def estimate(store="auto", **device):
+        return to_hls(digits, make_device(**device), store, np.zeros((1, 64), np.float32))[1]
+
+    wide, narrow = estimate(), estimate(budget=0.12)
+    assert wide["cycles"] < narrow["cycles"]
+    assert (wide["layers"][0]["weights"], narrow["layers"][0]["weights"]) == ("onchip", "ddr")
+    assert all(narrow[name] <= 0.12 * size for name, size in narrow["available"].items())
+    with pytest.raises(
+        kanc.KancError, match=r"does not fit.*BRAM18.*--weights ddr, --budget 0\.\d"
+    ):
+        estimate("onchip", budget=0.12)
+    with pytest.raises(kanc.KancError, match="--resources"):
+        estimate(part="xcvu9p")
+
+
+def test_missing_headers_are_named():
+    with pytest.raises(kanc.KancError, match=r"holds no ap_int\.h"):
+        find_headers(".")

@@ -1,0 +1,100 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import onnx
+import pytest
+import torch
+from graphs import assert_close, random_graph, rows_for
+from onnx import TensorProto
+
+import kanc
+from kanc.backends.onnx.model import to_onnx
+from kanc.backends.onnx.running import onnx_runner
+from kanc.ir.evaluators.interpreter import interpret
+
+SPECS = [
+    "",
+    "harden:k=2:keep=0.5",
+    "harden:k=1:keep=0.7,compact,int4",
+    "harden:k=3:share=edge,compact,int7",
+]
+
+
+def case(seed):
+    graph = kanc.compile(random_graph(seed), SPECS[seed % len(SPECS)])
+    x = rows_for(graph) * np.linspace(0.5, 4, 16, dtype=np.float32).reshape(
+        -1, *[1] * len(graph.input_shape)
+    )
+    return graph, x, interpret(graph, x)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_onnx_and_torch_agree_with_the_interpreter(seed):
+    graph, x, expected = case(seed)
+    model = to_onnx(graph)
+    onnx.checker.check_model(model, full_check=True)
+    assert {node.domain for node in model.graph.node} == {""}
+    assert_close(onnx_runner(model.SerializeToString(), 1)(x), expected)
+    assert_close(kanc.to_module(graph)(torch.tensor(x)).detach().numpy(), expected)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("suffix", ["onnx", "pt2"])
+def test_an_artifact_takes_any_batch(seed, suffix):
+    graph, x, expected = case(seed)
+    predict = kanc.runner(kanc.export(graph, f"m.{suffix}"))
+    for rows in (1, 2, 16):
+        assert_close(predict(x[:rows]), expected[:rows])
+    assert predict(x[:0]).shape == (0, *graph.output_shape)
+
+
+@pytest.mark.parametrize(
+    ("bits", "kind"), [(3, TensorProto.INT4), (4, TensorProto.INT4), (8, TensorProto.INT8)]
+)
+def test_onnx_stores_integer_weights_and_only_kept_terms(digits, bits, kind):
+    model = to_onnx(kanc.compile(digits, f"harden:k=2:keep=0.5,compact,int{bits}"))
+    stored = sorted(tuple(t.dims) for t in model.graph.initializer if t.data_type == kind)
+    assert stored == [(24, 10), (48, 10), (64, 24), (128, 24)]
+    values = onnx.shape_inference.infer_shapes(model).graph.value_info
+    shapes = [[d.dim_value for d in v.type.tensor_type.shape.dim] for v in values]
+    assert max(shape[1] for shape in shapes if len(shape) == 3) == 2
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_modules_gradient_is_the_interpreters_slope(seed):
+    graph = random_graph(seed)
+    module, x = kanc.to_module(graph).double(), rows_for(graph, 3).astype(np.float64)
+    assert isinstance(module, torch.fx.GraphModule)
+    rows = torch.tensor(x, requires_grad=True)
+    module(rows)[..., 0].sum().backward()
+    step = rows_for(graph, 3, seed=1) * 1e-6
+    slope = (interpret(graph, x + step) - interpret(graph, x - step))[..., 0].sum() / 2
+    assert (rows.grad.numpy() * step).sum() == pytest.approx(slope, rel=1e-3)
+    assert all(parameter.grad.isfinite().all() for parameter in module.parameters())
+
+
+def test_the_module_compiles_as_one_graph(digits, train):
+    graph, x = kanc.compile(digits, "harden:k=3:keep=0.5,compact,int8"), train["x"][:5]
+    compiled = torch.compile(kanc.to_module(graph), fullgraph=True, backend="aot_eager")
+    assert_close(compiled(torch.tensor(x)).detach().numpy(), interpret(graph, x))
+
+
+@pytest.mark.slow
+def test_a_pt2_loads_with_torch_alone(digits):
+    kanc.export(kanc.compile(digits, "int8"), "m.pt2")
+    script = (
+        "import sys, torch; sys.modules['kanc'] = None; "
+        "print(*torch.export.load('m.pt2').module()(torch.zeros(3, 64)).shape)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["3", "10"]
+
+
+def test_a_wrong_artifact_is_not_kept(digits, monkeypatch):
+    Path("m.onnx").write_text("earlier")
+    wrong = to_onnx(kanc.compile(digits, "int2"))
+    monkeypatch.setattr("kanc.backends.onnx.model.to_onnx", lambda _: wrong)
+    with pytest.raises(kanc.KancError, match="differs from the reference interpreter"):
+        kanc.export(digits, "m.onnx")
+    assert [(p.name, p.read_text()) for p in Path().iterdir()] == [("m.onnx", "earlier")]

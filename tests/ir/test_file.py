@@ -1,0 +1,127 @@
+import json
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors.numpy
+from graphs import random_graph, rows_for
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import kanc
+from kanc.ir import file
+from kanc.ir.cost import total_cost
+from kanc.ir.evaluators.interpreter import interpret
+from kanc.ir.file.packing import pack, unpack
+
+
+def compressed(seed):
+    return kanc.compile(
+        random_graph(seed), f"harden:k=2:keep=0.6,{'compact,' * (seed % 2)}int{2 + seed % 7}"
+    )
+
+
+def split(data):
+    tensors = safetensors.numpy.load(data)
+    return {"graph": json.loads(zlib.decompress(tensors["graph"]))}, tensors
+
+
+def save(header, tensors):
+    Path("m.kanc").write_bytes(file.pack_file(header["graph"], tensors))
+
+
+@pytest.mark.parametrize("seed", range(14))
+def test_a_file_holds_the_whole_graph(seed):
+    graph = compressed(seed)
+    loaded = kanc.load(kanc.export(graph, "m.kanc"))
+    assert (str(loaded), loaded.recipe) == (str(graph), graph.recipe)
+    np.testing.assert_array_equal(
+        interpret(loaded, rows_for(graph)), interpret(graph, rows_for(graph))
+    )
+
+
+def test_codes_are_packed_least_significant_bit_first():
+    assert pack(np.array([1, -1, 2], np.int8), 3).tolist() == [0b10_111_001, 0b0]
+    for bits in range(2, 9):
+        codes = np.arange(-(2 ** (bits - 1)), 2 ** (bits - 1)).astype(np.int8)
+        np.testing.assert_array_equal(unpack(pack(codes, bits), bits, len(codes), True), codes)
+
+
+@pytest.mark.parametrize("bits", [2, 3, 5, 8])
+def test_a_file_is_little_more_than_its_packed_weights(digits, bits):
+    size = len(file.to_bytes(kanc.compile(digits, f"int{bits}")))
+    assert 0 < size - (64 * 48 + 48 * 10) * 9 * bits / 8 < 1700
+
+
+def test_a_newer_version_says_to_upgrade():
+    safetensors.numpy.save_file({}, "m.kanc", {"kanc": json.dumps({"version": 99})})
+    with pytest.raises(kanc.KancError, match=r"version 99.*Upgrade"):
+        kanc.load("m.kanc")
+
+
+def test_a_huge_declared_tensor_is_refused():
+    header, tensors = split(file.to_bytes(compressed(0)))
+    next(n for n in header["graph"]["nodes"] if n[1] == "kan")[3]["weight"][3] = [10**6, 10**6, 9]
+    save(header, tensors)
+    with pytest.raises(kanc.KancError, match="declares over"):
+        kanc.load("m.kanc")
+
+
+def test_damaged_bytes_are_never_misread():
+    graph, rng = compressed(1), np.random.default_rng(0)
+    data = file.to_bytes(graph)
+    for trial in range(300):
+        damaged = bytearray(data)
+        damaged[rng.integers(len(data))] ^= 1 << rng.integers(8)
+        Path("m.kanc").write_bytes(data[: rng.integers(len(data))] if trial % 5 == 0 else damaged)
+        try:
+            assert file.to_bytes(kanc.load("m.kanc")) == data
+        except kanc.KancError as error:
+            assert "m.kanc" in str(error)
+
+
+def _places(value):
+    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+        yield value, key
+        if isinstance(item, dict | list):
+            yield from _places(item)
+
+
+_FILES = {seed: file.to_bytes(compressed(seed)) for seed in range(6)}
+_JUNK = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.integers(-3, 9)
+    | st.integers()
+    | st.floats()
+    | st.sampled_from(["0", "1", "x", "add", "input"]),
+    lambda inner: st.lists(inner, max_size=4),
+    max_leaves=4,
+)
+
+
+@settings(max_examples=400)
+@given(st.sampled_from(list(_FILES)), st.integers(0, 10**6), _JUNK)
+def test_a_forged_header_is_refused_or_runs(seed, place, junk):
+    header, tensors = split(_FILES[seed])
+    places = list(_places(header["graph"]))
+    container, key = places[place % len(places)]
+    container[key] = junk
+    save(header, tensors)
+    try:
+        graph = kanc.load("m.kanc")
+    except kanc.KancError:
+        return
+    assert interpret(graph, rows_for(graph, 1)).shape == (1, *graph.output_shape)
+
+
+@pytest.mark.parametrize(
+    "path", sorted((Path(__file__).parent / "fixtures").glob("*.kanc")), ids=lambda path: path.stem
+)
+def test_files_of_format_1_still_open_whole(path):
+    """Never write these files again: they stand for the ones that users have."""
+    graph, kept = kanc.load(path), np.load(path.with_suffix(".npz"))
+    np.testing.assert_allclose(interpret(graph, kept["x"]), kept["y"], rtol=1e-9, atol=1e-12)
+    assert graph.recipe == kept["recipe"]
+    assert total_cost(graph).rho_bit == pytest.approx(kept["rho_bit"])

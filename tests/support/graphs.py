@@ -1,0 +1,169 @@
+"""Seeded random graphs that use every op and every basis."""
+
+import numpy as np
+import torch
+
+import kanc
+from kanc.frontends import functional, pooling
+from kanc.frontends.value import Value, concat
+from kanc.ir import ops
+from kanc.ir.activations import ACTIVATIONS
+from kanc.ir.bases import bumps, fourier, polynomial, spline, wavelet
+from kanc.ir.evaluators.interpreter import interpret
+from kanc.ir.expr import X, Y, var
+from kanc.ir.graph import Builder
+from kanc.ir.layers import Edges, kan
+from kanc.ir.verifier import verify
+
+
+def pick(rng, options):
+    return options[rng.integers(len(options))]
+
+
+def random_basis(rng, inputs):
+    order, intervals = int(rng.integers(1, 5)), int(pick(rng, [2, 3, 5, 24]))
+    even = spline.even_knots(intervals, order)
+    low = rng.uniform(-1.5, 0.5, (inputs, 4))
+    makers = [
+        lambda: spline.bspline(even, order),
+        lambda: spline.bspline(even * rng.uniform(1, 2, (inputs, 1)), order),
+        lambda: spline.bspline(even + rng.uniform(0, 1.5 / intervals, (inputs, even.size)), order),
+        lambda: polynomial.gram(rng.normal(0, 0.1, 2), ACTIVATIONS["silu"]()),
+        lambda: polynomial.chebyshev(pick(rng, [3, 7])),
+        lambda: bumps.gaussian(np.linspace(-2, 2, 5), 1.0),
+        lambda: bumps.relu_bump(low, low + 1.5, 1.5),
+        lambda: fourier.fourier(2),
+        lambda: wavelet.dictionary(pick(rng, list(wavelet.WAVELETS)), np.linspace(-1, 1, 3), 1.0),
+    ]
+    return pick(rng, makers)()
+
+
+def random_layer(rng, x, outputs, window=None, kernel=()):
+    x = x.within(f"layer{len(x.builder.nodes)}")
+    inputs = x.shape[0 if window else -1]
+    size = 0.8 / np.sqrt(inputs * np.prod(kernel))
+    bias, kind = rng.normal(0, 0.2, outputs), rng.integers(10)
+    if kind == 0 and not window:
+        tables = {
+            "a": rng.uniform(0.5, 1.5, (outputs, inputs)),
+            "b": rng.normal(size=(outputs, inputs)),
+        }
+        expr = wavelet.WAVELETS["mexican_hat"](X * var("a") + var("b"))
+        weight = rng.normal(0, size, (outputs, inputs, 1))
+        return x.then(Edges(weight=weight, bias=bias, family="hat", expr=expr, tables=tables))
+    base_weight = rng.normal(0, size, (outputs, inputs, *kernel))
+    if kind == 1:
+        return x.then(kan(None, None, X, base_weight, bias, window))
+    basis = random_basis(rng, inputs)
+    coef = rng.normal(0, size / np.sqrt(basis.terms), (outputs, inputs, basis.terms, *kernel))
+    if kind == 2:
+        return x.then(kan(basis, coef, bias=bias, window=window))
+    layer = kan(basis, coef, pick(rng, list(ACTIVATIONS.values()))(), base_weight, bias, window)
+    return random_norm(rng, x, bool(window)).then(layer, x) if kind == 3 else x.then(layer)
+
+
+def random_norm(rng, x, spatial):
+    units = x.shape[0 if spatial else -1]
+    gain, shift = rng.uniform(0.5, 1.5, units), rng.normal(0, 0.3, units)
+    if spatial:
+        groups = pick(rng, [n for n in range(1, units + 1) if units % n == 0])
+        return functional.group_norm(x.part("norm"), groups, gain, shift, 0.01).within(x.scope)
+    return functional.layer_norm(x.part("norm"), units, gain, shift, 0.01).within(x.scope)
+
+
+def _decorate(rng, x, spatial):
+    if rng.random() < 0.5:
+        x = random_norm(rng, x, spatial)
+    if rng.random() < 0.3 and (spatial or len(x.shape) == 1):
+        x = functional.batch_norm(
+            x.part("bn"), rng.normal(0, 0.2, x.shape[0]), rng.uniform(0.5, 2, x.shape[0])
+        )
+    return x.activate(pick(rng, list(ACTIVATIONS.values()))()) if rng.random() < 0.4 else x
+
+
+def _convolutions(rng, x):
+    axes = len(x.shape) - 1
+    for _ in range(rng.integers(1, 3)):
+        kernel = tuple(int(n) for n in rng.integers(1, 4, axes))
+        tight = min(x.shape[1:]) < 6
+        padding = "same" if tight else pick(rng, [0, 1, "same"])
+        stride = 1 if padding == "same" else int(rng.integers(1, 3))
+        window = functional.window(kernel, stride, padding, int(rng.integers(1, 3)))
+        if rng.random() < 0.2:
+            x = functional.pad(x, (1, 0) * axes, pick(rng, ["constant", "replicate"]))
+        groups = 2 if x.shape[0] % 2 == 0 and rng.random() < 0.3 else 1
+        outputs = int(pick(rng, [4, 6])) // groups
+        x = functional.grouped(
+            x, groups, lambda v, _, a=(outputs, window, kernel): random_layer(rng, v, *a)
+        )
+        x = _decorate(rng, x, True)
+        if min(x.shape[1:]) >= 4 and rng.random() < 0.6:
+            x = pick(rng, [pooling.max_pool, pooling.avg_pool])(axes, x, 2, 2, int(rng.integers(2)))
+    if rng.random() < 0.3:
+        x = pooling.adaptive_pool(pick(rng, ["mean", "max"]), axes, x, 1)
+    if rng.random() < 0.3:
+        x = x.then(ops.Transpose((*range(1, axes + 1), 0)))
+    return x.reshape((int(np.prod(x.shape)),))
+
+
+def random_graph(seed):
+    rng = np.random.default_rng(seed)
+    shape = pick(rng, [(5,), (7,), (19,), (3, 4), (2, 9), (2, 7, 6), (1, 8, 8)])
+    x = Value(Builder(shape))
+    if len(shape) == 3 or shape == (2, 9):
+        x = _convolutions(rng, x)
+    for _ in range(rng.integers(1, 3)):
+        width, form = int(pick(rng, [4, 6, 9, 20])), rng.integers(6)
+        y = random_layer(rng, x, width)
+        if form == 0:
+            y = y.then(ops.Pointwise("add", X + Y), random_layer(rng, y, width), part="add")
+        elif form == 1:
+            y = y.then(ops.Pointwise("mul", X * Y), random_layer(rng, x, width), part="mul")
+        elif form == 2:
+            y = concat([y, x, random_layer(rng, x, 3)], len(y.shape) - 1)
+        elif form == 3:
+            y = y.take(len(y.shape) - 1, rng.integers(0, width, width))
+        x = _decorate(rng, y, False)
+    x = random_layer(rng, x, 3)
+    return verify(
+        (functional.softmax(x, -1, log=rng.random() < 0.5) if rng.random() < 0.2 else x).finish()
+    )
+
+
+def rows_for(graph, count=16, seed=0):
+    return (
+        np.random.default_rng(seed).normal(0, 0.8, (count, *graph.input_shape)).astype(np.float32)
+    )
+
+
+def assert_close(actual, expected, tolerance=1e-4):
+    """Each row to `tolerance` of its largest value, or of 1."""
+    assert actual.shape == expected.shape
+    actual, expected = (np.reshape(y, (len(y), -1)) for y in (actual, expected))
+    error = np.abs(actual - expected).max(1) / np.abs(expected).max(1).clip(min=1)
+    assert error.max() <= tolerance
+
+
+def compiled(seed, spec):
+    graph = random_graph(seed)
+    return kanc.compile(graph, spec, rows_for(graph, 80, seed=1) if "act" in spec else None)
+
+
+def assert_golden(actual, graph, x):
+    """To the bit for an integer graph."""
+    expected = interpret(graph, x)
+    if graph.is_integer:
+        np.testing.assert_array_equal(actual, expected)
+    assert_close(actual, expected)
+
+
+def matches(graph, model):
+    x = torch.randn(24, *graph.input_shape) * torch.linspace(0.3, 3, 24).view(
+        -1, *[1] * len(graph.input_shape)
+    )
+    assert_close(kanc.runner(graph)(x), model(x).detach().numpy())
+
+
+def error(graph, source, x):
+    expected = interpret(source, x)
+    return np.sqrt(np.mean((interpret(graph, x) - expected) ** 2)) / expected.std()
