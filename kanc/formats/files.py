@@ -4,10 +4,12 @@ import zipfile
 from pathlib import Path
 from typing import Literal
 
+from kanc.formats.compression import unpacked_head
 from kanc.ir.errors import KancError
 from kanc.ir.limits import MAX_FILE_BYTES
 
 Format = Literal["torch", "npz", "npy", "safetensors", "gzip", "idx", "other"]
+_PICKLES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 
 
 def sniff(path: Path) -> Format:
@@ -18,7 +20,7 @@ def sniff(path: Path) -> Format:
         return "npz" if names and all(name.endswith(".npy") for name in names) else "torch"
     if head[8:10] == b'{"' and head[5:8] == bytes(3):
         return "safetensors"
-    if head[:1] == b"\x80" and head[1:2] in b"\x02\x03\x04\x05":
+    if head.startswith(_PICKLES) or unpacked_head(path, head).startswith(_PICKLES):
         return "torch"
     if head.startswith(b"\x93NUMPY"):
         return "npy"

@@ -1,25 +1,26 @@
-"""What `torch.save` and safetensors write, as NumPy arrays in plain containers.
+"""What `torch.save`, pickle, joblib and safetensors write, as NumPy arrays in plain containers.
 
 Objects of other classes come back as `Instance`, and functions and classes as `Named`.
 """
 
 import io
 import math
-import pickle
 import struct
 import zipfile
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import ml_dtypes
 import numpy as np
 import safetensors
 
+from kanc.formats.compression import unpacked
 from kanc.formats.files import damaged, open_zip
-from kanc.formats.inert import Inert, Stored, too_deep, unpickle
+from kanc.formats.inert import ARRAY, DICT, SET, STORED, Inert, too_deep, unpickle
+from kanc.formats.inert import Named as Named
 from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError
 from kanc.ir.limits import MAX_ELEMENTS, MAX_NESTING
@@ -39,14 +40,9 @@ _TYPES: list[tuple[str, str, Any]] = [  # torch's storage class, safetensors' na
 ]
 _STORAGES = {f"{name}Storage": np.dtype(kind) for name, _, kind in _TYPES}
 _MALFORMED = (
-    *(pickle.UnpicklingError, zipfile.BadZipFile, zlib.error, struct.error, EOFError, MemoryError),
+    *(zipfile.BadZipFile, zlib.error, struct.error, EOFError, MemoryError),
     *(ArithmeticError, AttributeError, LookupError, OSError, RuntimeError, TypeError, ValueError),
 )
-
-
-@dataclass(frozen=True)
-class Named:
-    name: str
 
 
 @dataclass(eq=False, repr=False)
@@ -85,7 +81,7 @@ def read_torch(path: Path) -> Any:
         with path.open("rb") as file:
             if file.read(2) != b"PK":
                 file.seek(0)
-                return _read_stream(file, 0)
+                return _read_stream(io.BytesIO(unpacked(file.read())), 0)
         with open_zip(path) as archive:
             return _read_zip(archive)
     except KancError as error:
@@ -109,7 +105,7 @@ def _read_zip(archive: zipfile.ZipFile) -> Any:
     return _Resolver(lambda key: archive.read(names[f"data/{key}"])).resolve(root, 0)
 
 
-def _read_stream(file: IO[bytes], depth: int) -> Any:
+def _read_stream(file: io.BytesIO, depth: int) -> Any:
     """torch's format before 1.6, or a plain pickle."""
     root = unpickle(file)
     storages: dict[str, bytes] = {}
@@ -139,9 +135,7 @@ class _Resolver:
         self.elements = 0
 
     def resolve(self, value: Any, depth: int) -> Any:
-        if isinstance(value, type):
-            return Named(getattr(value, "origin", ""))
-        if not isinstance(value, Inert | dict | list | tuple):
+        if not isinstance(value, Inert | list | tuple):
             return value
         if id(value) not in self.done:
             if depth > MAX_NESTING:
@@ -153,14 +147,12 @@ class _Resolver:
     def _convert(self, value: Any, depth: int) -> Any:
         if isinstance(value, list | tuple):
             return type(value)([self.resolve(item, depth) for item in value])
-        if isinstance(value, dict):
-            return self._mapping(value.items(), depth)
-        if isinstance(value, Stored):
+        if value.maker == STORED:
             return self._storage(*value.args[1:])
         origin, args = value.origin, value.args
         name = origin.rpartition(".")[2]
         if origin == "torch._tensor._rebuild_from_type_v2":
-            origin, args = args[0].origin, args[2]
+            origin, args = args[0].name, args[2]
         if origin in ("torch._utils._rebuild_tensor", "torch._utils._rebuild_tensor_v2"):
             return self._tensor(self.resolve(args[0], depth), *args[1:4])
         if origin.startswith("torch._utils._rebuild_parameter"):
@@ -169,22 +161,27 @@ class _Resolver:
             return _read_stream(io.BytesIO(self.resolve(args[0], depth)), depth)
         if origin == "_codecs.encode":
             return args[0].encode("latin1")
+        if origin in ("builtins.bytes", "builtins.bytearray") and not args:
+            return b""
         if origin == "builtins.getattr":
             return Named(str(args[1]))
-        if origin in ("builtins.set", "torch.Size"):
-            return self.resolve(args[0], depth) if args else ()
+        if origin in (SET.name, "torch.Size"):
+            return self.resolve(args[0] if args else value.items, depth)
+        if value.maker == ARRAY:
+            return self._numpy("_frombuffer", value, depth)
         if origin.startswith("numpy") and name in ("scalar", "_reconstruct", "_frombuffer"):
             return self._numpy(name, value, depth)
-        if value.pairs or origin == "collections.OrderedDict":
+        if value.pairs or origin in (DICT.name, "collections.OrderedDict"):
             return self._mapping(value.pairs or (args[0] if args else ()), depth)
         state = self.resolve(value.state, depth)
         return Instance(origin, state if isinstance(state, dict) else {})
 
     def _mapping(self, pairs: Any, depth: int) -> dict[Any, Any]:
-        return {key: self.resolve(item, depth) for key, item in pairs if isinstance(key, str | int)}
+        entries = ((self.resolve(key, depth), self.resolve(item, depth)) for key, item in pairs)
+        return {key: item for key, item in entries if isinstance(key, str | int)}
 
     def _storage(self, kind: Any, key: str, _: str, count: int, view: Any = None) -> Array | None:
-        name = kind.origin.rpartition(".")[2]
+        name = kind.name.rpartition(".")[2]
         dtype = _STORAGES.get(name)
         self.item_sizes[key] = dtype.itemsize if dtype else 8 if "Complex" in name else 1
         if self.read is None or dtype is None:
@@ -215,10 +212,15 @@ class _Resolver:
             shape, kind, fortran, data = value.state[-4:]
             order = "F" if fortran else "C"
         data, code = self.resolve(data, depth), kind.args[0]
-        if code[0] not in "biuf" or not isinstance(data, bytes | bytearray):
+        if code[0] == "O" and all(isinstance(item, str) for item in data):
+            array = np.array(data, object).reshape(shape)
+        elif code == "U0":  # the empty string, as a scalar
+            return ""
+        elif code[0] in "biufU" and isinstance(data, bytes | bytearray):
+            array = np.frombuffer(data, kind.state[1] + code).reshape(shape, order=order)  # type: ignore[call-overload]
+        else:
             return Instance("numpy.ndarray")
-        array = np.frombuffer(data, kind.state[1] + code).reshape(shape, order=order)  # type: ignore[call-overload]
-        return array.item() if name == "scalar" else array
+        return array.tolist() if name == "scalar" or code[0] in "OU" else array
 
     def _count(self, elements: int) -> None:
         self.elements += elements
