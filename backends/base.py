@@ -13,9 +13,10 @@ from kanc.backends.runner import Function, Runner
 from kanc.calibration.fidelity import row_errors
 from kanc.formats.files import damaged
 from kanc.ir.arrays import Array
-from kanc.ir.errors import KancError, warn
+from kanc.ir.errors import GraphError, KancError, warn
 from kanc.ir.evaluators.interpreter import interpret
 from kanc.ir.graph import Graph
+from kanc.ir.signature import Signature
 from kanc.options import Configured
 from kanc.pipeline.context import Context
 
@@ -47,7 +48,7 @@ class Job:
 class Written:
     """An artifact, in memory."""
 
-    content: bytes | Mapping[str, str | bytes]  # a file, or a folder's files by relative path
+    content: bytes | str | Mapping[str, str | bytes]  # a file, or a folder's files by relative path
     facts: Mapping[str, Any] = field(default_factory=dict)  # for the report, and a folder's notes
 
 
@@ -69,6 +70,7 @@ class Backend(Configured):
     suffix: ClassVar[str] = ""  # of its file; without one, it writes a folder
     prefers_integers: ClassVar[bool] = False  # a search judges its candidates after act8
     is_bit_exact: ClassVar[bool] = False  # on an integer graph
+    holds_graph: ClassVar[bool] = False  # `kanc.load` opens its file
     is_fast: ClassVar[bool] = True  # enough for a whole data set; else ONNX is measured instead
 
     def needs(self, graph: Graph, context: Context) -> str:
@@ -86,6 +88,11 @@ class Backend(Configured):
         return bool(cls.suffix) and path.suffix.lower() == cls.suffix
 
     @classmethod
+    def wrote(cls, path: Path) -> bool:
+        """Whether the file at `path` is an earlier artifact, which a new one may replace."""
+        return cls.recognises(path)
+
+    @classmethod
     def notes(cls, path: Path) -> Notes:
         """What `Job.notes` held. kanc keeps a folder's; a back end of files keeps its own."""
         if not path.is_dir():
@@ -99,9 +106,11 @@ class Backend(Configured):
         notes = self.notes(path)
         try:
             shapes = tuple(notes["input_shape"]), tuple(notes["output_shape"])
-            return Runner(*shapes, self.load(path, notes, threads))
-        except (KeyError, TypeError) as error:
+            signature = Signature.from_json(notes.get("signature", {}))
+            signature.verify(*shapes)
+        except (KeyError, TypeError, ValueError, GraphError) as error:
             raise damaged(path, error) from None
+        return Runner(*shapes, self.load(path, notes, threads), signature)
 
     def check(self, graph: Graph, path: Path, rows: Array) -> float:
         """The artifact's largest error against the interpreter. A wrong artifact is refused."""

@@ -1,6 +1,7 @@
 """Which back ends there are, and which one a target, a path or an option belongs to."""
 
 import importlib
+import inspect
 import pkgutil
 import re
 from collections.abc import Mapping
@@ -12,12 +13,18 @@ from typing import Any, Literal, TypeVar
 
 from kanc.backends.base import Backend
 from kanc.backends.notes import NOTES, folder_notes
-from kanc.formats.files import sniff
-from kanc.ir.errors import KancError
+from kanc.formats.files import damaged, sniff
+from kanc.ir.errors import KancError, warn
 
 B = TypeVar("B", bound=type[Backend])
 When = Literal["write", "run"]
 
+_TAKEN = {"model", "passes", "max_drop", "max_bytes", "time", "seconds", "output", "target"}
+_TAKEN |= {"report", "print_ir", "plugin", "force", "data", "val", "eval", "evaluation", "help"}
+_TAKEN |= {"label", "columns", "classes", "threshold", "task", "scaler", "target_scaler", "source"}
+_TAKEN |= {"input_shape", "factory", "key", "assume", "check", "approximate", "rows", "seed"}
+_TAKEN |= {"device", "checkpoints", "threads", "keep", "predict", "batch", "batches", "inputs"}
+_TAKEN |= {"artifact", "artifacts"}
 _REGISTRY: dict[str, type[Backend]] = {}
 
 
@@ -26,6 +33,13 @@ def register_backend(kind: B) -> B:
     name = getattr(kind, "name", "")
     if not (issubclass(kind, Backend) and re.fullmatch(r"[a-z][a-z0-9_-]*", name)):
         raise KancError(f"{kind.__name__} must subclass kanc.Backend and set a lower-case `name`")
+    if not re.fullmatch(r"(\.[a-z0-9_]+)?", kind.suffix):
+        raise KancError(f"{name}: a suffix is one dot and lower-case letters, not {kind.suffix!r}")
+    for method in ("recognises", "wrote", "notes", "describe"):
+        if not isinstance(inspect.getattr_static(kind, method), classmethod | staticmethod):
+            raise KancError(f"{name}: {method} is called with no options. Make it a classmethod.")
+    for key in sorted({item.name for item in fields(kind)} & _TAKEN):
+        raise KancError(f"{name}: {flag(key)} is one of kanc's own flags. Rename that option.")
     if not kind.__module__.startswith("kanc."):
         _load_own()
         for other in _REGISTRY.values():
@@ -47,7 +61,10 @@ def _load_own() -> None:
 @cache
 def _load_installed() -> None:
     for entry in entry_points(group="kanc.backends"):
-        register_backend(entry.load())
+        try:
+            register_backend(entry.load())
+        except Exception as error:  # another package's code can raise anything
+            warn(f"the installed back end {entry.name} is left out: {error!r}")
 
 
 def backends() -> dict[str, type[Backend]]:
@@ -86,6 +103,7 @@ def to_write(target: str | None, path: Path | None) -> type[Backend]:
 
 def for_writing(kind: type[Backend], options: Mapping[str, Any]) -> Backend:
     given = {key: value for key, value in options.items() if value is not None}
+    check_known(given, "write")
     for key in sorted(given.keys() - options_of(kind, "write")):
         raise KancError(
             f"{flag(key)} does not apply to a {kind.name} artifact. Drop it, or check --target."
@@ -99,6 +117,8 @@ def to_read(path: Path) -> type[Backend] | None:
         sniff(path)  # refuses what is no readable file
     found = next((kind for kind in backends().values() if kind.recognises(path)), None)
     if found is None and path.is_dir():
+        if "target" not in folder_notes(path):
+            raise damaged(path / NOTES, "it names no target")
         raise KancError(
             f"{path} is for the target {folder_notes(path).get('target')!r}, which this kanc "
             "lacks. Pass its back end with --plugin, or upgrade kanc."
@@ -106,10 +126,13 @@ def to_read(path: Path) -> type[Backend] | None:
     return found
 
 
+def check_known(options: Mapping[str, Any], when: When) -> None:
+    known = sorted({key for kind in backends().values() for key in options_of(kind, when)})
+    for key in sorted(options.keys() - set(known)):
+        raise KancError(f"there is no keyword {key}. The back ends take {', '.join(known)}.")
+
+
 def for_running(kind: type[Backend], options: Mapping[str, Any]) -> Backend:
     """Options of other back ends are passed over, so that one command can run several kinds."""
-    known = {key for other in backends().values() for key in options_of(other, "run")}
-    for key in sorted(options.keys() - known):
-        raise KancError(f"no back end runs with an option {key}. They take {', '.join(known)}.")
     own = options_of(kind, "run")
     return kind(**{key: v for key, v in options.items() if key in own and v is not None})

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -14,6 +14,7 @@ from kanc.ir.layers import Kan, Layer
 from kanc.ir.limits import MAX_RANK, MAX_ROW_ELEMENTS
 from kanc.ir.ops import Op
 from kanc.ir.printer import format_node
+from kanc.ir.signature import Signature
 
 T = TypeVar("T")
 INPUT = "input"
@@ -39,6 +40,7 @@ class Graph:
     nodes: tuple[Node, ...]
     sliced_away: int = 0  # the dense weights of layers that are gone whole
     recipe: str = ""  # the passes of the last compile, as a spec that replays them
+    signature: Signature = field(default_factory=Signature)
 
     @cached_property
     def shapes(self) -> Mapping[str, Shape]:

@@ -18,6 +18,7 @@ def verify(graph: Graph) -> Graph:
     """Return `graph`, or raise a `GraphError` that names the node at fault."""
     require(1 <= len(graph.nodes) <= MAX_NODES, f"a graph has 1 to {MAX_NODES:,} nodes")
     require(graph.shapes, "shapes are inferred, and so checked, node by node")
+    graph.signature.verify(graph.input_shape, graph.output_shape)
     read = {name for node in graph.nodes for name in node.inputs} | {graph.output}
     integer = graph.is_integer
     for node in graph.nodes:

@@ -7,6 +7,7 @@ from kanc import moved as _moved
 
 if TYPE_CHECKING:
     from kanc.api.driver import build, compile, export
+    from kanc.api.evaluating import evaluate
     from kanc.api.loading import load, trace
     from kanc.api.modules import to_module, trainable
     from kanc.api.running import runner
@@ -27,6 +28,7 @@ __all__ = [
     "Quantize",
     "build",
     "compile",
+    "evaluate",
     "export",
     "load",
     "register_backend",
@@ -45,6 +47,7 @@ _HOMES = {
     "api.driver": ("build", "compile", "export"),
     "api.modules": ("to_module", "trainable"),
     "backends": ("Backend", "register_backend"),
+    "api.evaluating": ("evaluate",),
     "api.loading": ("load", "trace"),
     "api.running": ("runner",),
     "ir.errors": ("KancError", "KancWarning"),

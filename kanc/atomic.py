@@ -1,14 +1,17 @@
-"""Outputs appear whole or not at all."""
+"""Outputs appear whole or not at all, and replace nothing that is the user's."""
 
 import errno
 import os
 import shutil
+import stat
 import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from kanc.ir.errors import KancError
+
+FORCE = "Choose another path, or pass --force to replace it."
 
 
 @contextmanager
@@ -21,15 +24,27 @@ def staged(path: Path) -> Iterator[Path]:
         scratch, old = folder / path.name, folder / f"{path.name}.old"
         with _writing(path):
             yield scratch
-            if scratch.is_dir() and path.is_dir():
-                path.rename(old)
+            _keep_modes(path, scratch)
             try:
+                if scratch.is_dir() and path.is_dir():
+                    path.rename(old)
                 scratch.replace(path)
             finally:
                 if old.exists() and not path.exists():
                     old.rename(path)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def _keep_modes(old: Path, new: Path) -> None:
+    if old.is_symlink() or new.is_symlink() or not old.exists():
+        return
+    for entry in new.iterdir() if new.is_dir() and old.is_dir() else ():
+        _keep_modes(old / entry.name, entry)
+    with suppress(OSError, AttributeError):  # only some users, and some systems, can
+        os.chown(new, old.stat().st_uid, old.stat().st_gid)
+    with suppress(OSError):
+        shutil.copymode(old, new)
 
 
 @contextmanager
@@ -60,3 +75,20 @@ def check_writable(path: Path, inputs: Iterable[Path | None] = (), folder: bool 
     if path.exists() and not (path.is_dir() if folder else path.is_file()):
         wanted = "folder" if folder else "regular file"
         raise KancError(f"{path} exists and is not a {wanted}. Choose another path.")
+
+
+def is_read_only(path: Path) -> bool:
+    """By its mode too, which root is not held to."""
+    return not (path.stat().st_mode & stat.S_IWUSR and os.access(path, os.W_OK))
+
+
+def check_replaceable(path: Path, kind: str, is_earlier_output: Callable[[Path], bool]) -> None:
+    """Refuse to replace a read-only file, or one that is not an earlier output of this `kind`."""
+    if not path.is_file():
+        return
+    if is_read_only(path):
+        raise KancError(f"{path} is read-only. {FORCE}")
+    with suppress(KancError, OSError, ValueError):
+        if not path.stat().st_size or is_earlier_output(path):
+            return
+    raise KancError(f"{path} exists, and is not {kind} that kanc wrote. {FORCE}")

@@ -6,6 +6,7 @@ import os
 import typing
 from collections.abc import Iterable, Mapping
 from dataclasses import Field, dataclass, field, fields
+from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, ClassVar, Literal, TypeVar
 
@@ -23,7 +24,7 @@ _WORDS: dict[Any, str] = {
     bool: "true or false",
     str: "text",
 }
-_WORDS |= {os.PathLike: "a path", Mapping: "KEY=VALUE pairs between commas"}
+_WORDS |= {os.PathLike: "a path", Path: "a path", Mapping: "KEY=VALUE pairs between commas"}
 
 
 def option(
@@ -88,7 +89,7 @@ def read(hint: Any, text: str) -> Any:
     """`text` as the first of the declared types that it spells, else unchanged."""
     for choice in choices(hint):
         try:
-            if choice in (int, float):
+            if choice in (int, float, Path):
                 return choice(text)
             if choice is bool:
                 return _TRUTH[text.lower()]
@@ -96,7 +97,7 @@ def read(hint: Any, text: str) -> Any:
             continue
         if typing.get_origin(choice) is Mapping:
             return pairs([text])
-        if typing.get_origin(choice) is tuple and SEPARATOR in text:
+        if typing.get_origin(choice) is tuple and (SEPARATOR in text or choices(hint)[0] is choice):
             return tuple(read(typing.get_args(choice)[0], part) for part in text.split(SEPARATOR))
     return text
 

@@ -57,6 +57,8 @@ class Search(Pass):
         self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
     ) -> None:
         context.require_data("the search")
+        if self.max_drop is not None:
+            context.require_task("--max-drop")
 
     def apply(self, graph: Graph, context: Context) -> Graph:
         trials = Trials(
@@ -66,6 +68,8 @@ class Search(Pass):
         search = Descent(graph, trials, self.max_bytes, Recipes(recipe_for, Recover, last))
         best = search.run(self.seconds)
         context.recipe += [str(step) for step in best.recipe] or [""]
+        if trials.is_hopeless:
+            return best.graph
         if best.graph is graph:
             warn(
                 "the search found nothing smaller within its budget and its time, so the model "

@@ -61,6 +61,8 @@ class Train(Learning):
         if any((self.cost, self.base, self.term, self.branch, self.budget, self.entropy)):
             require_gates("train", graph, before)
         super().check(graph, context, before, after)
+        if self.loss != "distill":
+            context.require_sound_labels(from_scratch=True)
 
     def apply(self, graph: Graph, context: Context) -> Graph:
         from kanc.training.objective import Pressure

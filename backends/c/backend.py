@@ -9,6 +9,7 @@ from kanc.backends.c.running import load_c
 from kanc.backends.notes import Notes
 from kanc.backends.registry import register_backend
 from kanc.backends.runner import Function
+from kanc.formats.files import damaged
 from kanc.ir.graph import Graph
 from kanc.options import option
 
@@ -35,5 +36,7 @@ class C(Backend):
         return Written(to_c(graph, prefix), {"prefix": prefix})
 
     def load(self, path: Path, notes: Notes, threads: int | None) -> Function:
+        if not {"prefix", "integer"} <= notes.keys():
+            raise damaged(path, "its notes name no prefix")
         shape = tuple(notes["output_shape"])
         return load_c(path, notes["prefix"], notes["integer"], shape, threads, self.kernel)

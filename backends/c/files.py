@@ -9,6 +9,7 @@ from kanc.backends.c.integers import emit_integer_layer
 from kanc.backends.cfamily.buffers import Buffers, is_view
 from kanc.backends.cfamily.code import identifier, template
 from kanc.backends.cfamily.ops import emit_op
+from kanc.backends.cfamily.signature import macros, markdown
 from kanc.ir.arrays import show
 from kanc.ir.cost import products
 from kanc.ir.errors import KancError
@@ -80,6 +81,8 @@ def to_c(graph: Graph, prefix: str) -> dict[str, str | bytes]:
         "outputs": math.prod(graph.output_shape),
         "input_shape": show(graph.input_shape),
         "output_shape": show(graph.output_shape),
+        "macros": macros(graph, prefix.upper()),
+        "signature": markdown(graph),
         "block": block,
         "block_bytes": f"{code.workspace_bytes(block):,}",
         "row_bytes": f"{code.workspace_bytes(1):,}",

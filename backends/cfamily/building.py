@@ -5,6 +5,7 @@ import hashlib
 import os
 import shlex
 import shutil
+import signal
 import subprocess
 from collections.abc import Sequence
 from contextlib import suppress
@@ -59,16 +60,9 @@ def load_library(
                 str(main),
             ]
             for _ in track(range(1), "building"):
-                done = subprocess.run(
-                    [*command, "-o", str(scratch), "-lm"],
-                    capture_output=True,
-                    text=True,
-                    errors="replace",
-                )
-            if done.returncode:
-                errors = [line for line in done.stderr.splitlines() if "error" in line] or [
-                    done.stderr[-300:]
-                ]
+                failed, said = _compile([*command, "-o", str(scratch), "-lm"], scratch.parent)
+            if failed:
+                errors = [line for line in said.splitlines() if "error" in line] or [said[-300:]]
                 raise KancError(
                     f"{compiler[0]} cannot build {folder}: {errors[0][:300]}\nIf its files were "
                     "edited, compile the model again."
@@ -81,6 +75,27 @@ def load_library(
         raise KancError(
             f"cannot load the built library ({error}). Run again, or set XDG_CACHE_HOME elsewhere."
         ) from None
+
+
+def _compile(command: list[str], scratch: Path) -> tuple[int, str]:
+    """The compiler's own children and temporary files go with it, however kanc is stopped."""
+    with subprocess.Popen(
+        command,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        errors="replace",
+        env=os.environ | {"TMPDIR": str(scratch)},
+        start_new_session=True,
+    ) as process:
+        try:
+            said = process.communicate()[0]
+        except BaseException:
+            with suppress(OSError, AttributeError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.kill()
+            raise
+    return process.returncode, said
 
 
 def _cache() -> Path:

@@ -15,7 +15,7 @@ from kanc.backends.hls.synthesis import read_synthesis
 from kanc.backends.notes import Notes
 from kanc.backends.registry import register_backend
 from kanc.backends.runner import Function
-from kanc.ir.errors import log
+from kanc.ir.errors import KancError, log
 from kanc.ir.graph import Graph
 from kanc.ir.layers import Kan
 from kanc.options import option
@@ -47,6 +47,8 @@ class Hls(Backend):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._device()
+        if self.vectors < 0:
+            raise KancError("--vectors is a count. Give 1 or more.")
         if self.ap_include is not None:
             find_headers(self.ap_include)
 
@@ -80,4 +82,6 @@ class Hls(Backend):
 
     @classmethod
     def describe(cls, facts: Mapping[str, Any], path: Path | None) -> list[Section]:
+        if cls.name not in facts:
+            return []
         return [estimate_table(facts[cls.name], read_synthesis(path) if path else None)]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from kanc.backends.cfamily.code import template
+from kanc.backends.cfamily.signature import macros, markdown
 from kanc.backends.hls.device import RESOURCES, UNCERTAINTY, Device
 from kanc.backends.hls.top import Source
 from kanc.ir.arrays import Array, show
@@ -51,6 +52,8 @@ def to_hls(
         "outputs": math.prod(graph.output_shape),
         "input_shape": show(graph.input_shape),
         "output_shape": show(graph.output_shape),
+        "macros": macros(graph, "KAN"),
+        "signature": markdown(graph),
         "beats": source.beats,
         "arguments": ", ".join(source.arguments),
         "functions": source.text(),

@@ -16,6 +16,7 @@ from kanc.ir.graph import Graph
 class KancFile(Backend):
     name = "kanc"
     suffix = ".kanc"
+    holds_graph = True
     is_fast = False
 
     def write(self, graph: Graph, job: Job) -> Written:

@@ -1,5 +1,6 @@
 """The `onnx` target."""
 
+import json
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,13 +25,22 @@ class Onnx(Backend):
         from kanc.backends.onnx.model import to_onnx
 
         model = to_onnx(graph)
-        onnx.helper.set_model_props(model, {NOTES: job.notes_json})
+        known = job.notes["signature"]
+        names = {
+            key: json.dumps(known[key]) for key in ("columns", "classes", "labels") if key in known
+        }
+        onnx.helper.set_model_props(model, {NOTES: job.notes_json, **names})
         return Written(model.SerializeToString())
 
     @classmethod
     def recognises(cls, path: Path) -> bool:
         """ONNX has no mark of its own, so it is what the suffix says and no other format is."""
         return super().recognises(path) and sniff(path) not in ("torch", "safetensors")
+
+    @classmethod
+    def wrote(cls, path: Path) -> bool:
+        with path.open("rb") as file:
+            return file.read(8)[2:] == b"\x12\x04kanc"  # the producer, after the IR's version
 
     @classmethod
     def notes(cls, path: Path) -> Notes:

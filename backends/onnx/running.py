@@ -3,9 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+from kanc.backends.notes import NOTES, parse_notes
 from kanc.backends.runner import Runner
 from kanc.formats.files import damaged
 from kanc.ir.errors import KancError
+from kanc.ir.signature import Signature
 
 
 def open_session(model: Path | bytes, threads: int | None) -> Any:
@@ -28,4 +30,6 @@ def onnx_runner(model: Path | bytes, threads: int | None = None) -> Runner:
             "this ONNX model has free axes besides the batch. Give one that kanc wrote."
         )
     name, outputs = source.name, [result.name]
-    return Runner(shapes[0], shapes[1], lambda x: session.run(outputs, {name: x})[0])
+    notes = session.get_modelmeta().custom_metadata_map.get(NOTES, "{}")
+    signature = Signature.from_json(parse_notes(notes, Path("the model")).get("signature", {}))
+    return Runner(shapes[0], shapes[1], lambda x: session.run(outputs, {name: x})[0], signature)

@@ -29,6 +29,9 @@ def to_bytes(graph: Graph) -> bytes:
         for node in verify(graph).nodes
     ]
     body = {field.name: getattr(graph, field.name) for field in fields(graph)} | {"nodes": nodes}
+    del body["signature"]
+    if known := graph.signature.known():
+        body["signature"] = {name: writer.encode(value) for name, value in known.items()}
     return pack_file(body, writer.tensors)
 
 

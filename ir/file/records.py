@@ -19,6 +19,7 @@ from kanc.ir.file.packing import pack, unpack
 from kanc.ir.graph import Graph, Node
 from kanc.ir.layers import Edges, Kan
 from kanc.ir.limits import MAX_ELEMENTS, MAX_NODES
+from kanc.ir.signature import Signature
 
 _PLAIN_TYPES = ("float32", "int16")
 _MAX_EXPR_STEPS = 10_000
@@ -91,7 +92,8 @@ class Reader:
             nodes.append(Node(self.decode(str, name), op, self.decode(tuple[str, ...], inputs)))
         shape = self.decode(tuple[int, ...], body["input_shape"])
         sliced_away = max(0, self.decode(int, body["sliced_away"]))
-        return Graph(shape, tuple(nodes), sliced_away, self.decode(str, body["recipe"]))
+        signature = self.decode(Signature, body.get("signature", {}))
+        return Graph(shape, tuple(nodes), sliced_away, self.decode(str, body["recipe"]), signature)
 
     def decode(self, hint: Any, value: Any) -> Any:
         origin, args = typing.get_origin(hint), typing.get_args(hint)

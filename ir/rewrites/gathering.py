@@ -28,7 +28,7 @@ def gather_graph(graph: Graph) -> Graph:
                         op, integer=replace(form, low=form.low[operand], rate=form.rate[operand])
                     )
         builder.add(node.name, op, *inputs)
-    return replace(builder.finish(graph.output), sliced_away=graph.sliced_away)
+    return replace(graph, nodes=builder.finish(graph.output).nodes)
 
 
 def _gather(layer: Kan) -> Kan:

@@ -66,7 +66,8 @@ def slice_graph(graph: Graph) -> Graph:
         else:
             renamed[node.name] = builder.add(node.name, op, *inputs)
     gone = sum(layer_cost(op).dense for name, op in graph.layers.items() if name not in plans)
-    return replace(builder.finish(renamed[graph.output]), sliced_away=graph.sliced_away + gone)
+    nodes = builder.finish(renamed[graph.output]).nodes
+    return replace(graph, nodes=nodes, sliced_away=graph.sliced_away + gone)
 
 
 def _select(builder: Builder, name: str, gives: Live, needs: Live) -> str:

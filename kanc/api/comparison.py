@@ -5,8 +5,10 @@ from typing import Any
 from kanc.api.destination import random_rows
 from kanc.backends.onnx.running import onnx_runner
 from kanc.backends.runner import Runner
-from kanc.calibration.fidelity import Judge, Task, infer_task, row_errors
+from kanc.calibration.fidelity import Judge, row_errors
+from kanc.calibration.outputs import Task
 from kanc.data import Dataset
+from kanc.ir.arrays import Array
 from kanc.ir.errors import warn
 from kanc.ir.graph import Graph
 from kanc.pipeline.context import Context
@@ -18,19 +20,18 @@ _RANDOM_ROWS = 64
 class Comparison:
     """Holds the source's outputs on the best rows at hand: --eval, then validation, then random."""
 
-    def __init__(self, context: Context, evaluation: Dataset | None) -> None:
-        source = context.source
+    def __init__(self, context: Context) -> None:
+        source, evaluation = context.source, context.evaluation
         self.unseen = evaluation is not None or context.val is not None
         self.rows, self.where = _rows(source, context, evaluation)
         outputs = _quickly(source)(self.rows.x)
         invented = evaluation is None and context.data is None and context.val is None
+        self.invented = invented
         if invented:
             sound = abs(outputs.reshape(len(outputs), -1)).max(1) < 1e30
             self.rows, outputs = self.rows.take(sound), outputs[sound]
-        task: Task = (
-            "regress" if invented else context.declared_task or infer_task(outputs, self.rows.y)
-        )
-        self.judge = Judge(outputs, self.rows.y, task)
+        task: Task = "regress" if invented else context.task
+        self.judge = Judge(outputs, self.rows.y, task, context.signature)
 
     def measure(self, result: Graph, artifact: Runner | None) -> dict[str, Any]:
         """Without `artifact`, which may be too slow for a whole data set, ONNX stands in."""
@@ -51,12 +52,25 @@ class Comparison:
         before, after = judge.quality(judge.source), judge.quality(outputs)
         if before and after:
             found |= {"metric": before[0], "source": before[1], "result": after[1]}
+        if judge.task == "regress" and not self.invented:
+            found["outputs"] = _by_output(judge, outputs)
         if drop.value > _LARGE[judge.task]:
             warn(
                 f"the change is large: {judge.describe(drop)}, on {self.where}. Cut less, or pass "
                 "--data and let harden choose."
             )
         return found
+
+
+def _by_output(judge: Judge, outputs: Array) -> list[dict[str, Any]]:
+    figures = {"spread": judge.spread, "change_percent": judge.changes(outputs)}
+    before, after = judge.errors(judge.source), judge.errors(outputs)
+    if before is not None and after is not None:
+        figures |= {"source": before, "result": after}
+    return [
+        {"name": name, **{key: float(values[n]) for key, values in figures.items()}}
+        for n, name in enumerate(judge.signature.output_names(len(judge.spread)))
+    ]
 
 
 def _rows(source: Graph, context: Context, evaluation: Dataset | None) -> tuple[Dataset, str]:

@@ -1,6 +1,7 @@
 """Write an artifact, and run it against the interpreter before it is kept."""
 
-from collections.abc import Iterable
+import json
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from kanc.api.folders import check_folder, keep_other_files, write_folder
-from kanc.atomic import check_writable
+from kanc.atomic import check_replaceable, check_writable
 from kanc.backends.base import CHECK_ROWS, Backend, Job, MissingToolError
 from kanc.ir.arrays import Array
-from kanc.ir.errors import warn
+from kanc.ir.errors import KancError, warn
 from kanc.ir.graph import Graph
 from kanc.ir.verifier import verify
 from kanc.reports.description import describe
+
+_REPORTED = ("path", "kind", "bytes", "error", "files", "sha256")
 
 
 def random_rows(graph: Graph, count: int) -> Array:
@@ -28,29 +31,44 @@ def random_rows(graph: Graph, count: int) -> Array:
 class Destination:
     path: Path
     backend: Backend
+    force: bool = False
 
     def check(self, inputs: Iterable[Path]) -> None:
         """Refuse, before any long work, a path that cannot be written."""
         check_writable(self.path, inputs, folder=not self.backend.suffix)
         if not self.backend.suffix:
-            check_folder(self.path)
+            check_folder(self.path, self.force)
+        elif not self.force:
+            check_replaceable(self.path, f"a {self.backend.suffix} file", self.backend.wrote)
 
     def write(self, graph: Graph, scratch: Path, rows: Array | None) -> dict[str, Any]:
         """Write the artifact at `scratch` and check it. Returns what the report says of it."""
         backend, description = self.backend, describe(verify(graph))
         rows = random_rows(graph, CHECK_ROWS) if rows is None else rows
         written = backend.write(graph, Job(self.path, description, rows))
-        if isinstance(written.content, bytes):
-            size = scratch.write_bytes(written.content)
+        content, facts = written.content, _plain(written.facts)
+        own = {"target": backend.name, "integer": graph.is_integer}
+        for key in sorted(facts.keys() & {*own, *description, *_REPORTED}):
+            raise KancError(f"{backend.name}: the fact {key!r} is one of kanc's own. Rename it.")
+        if isinstance(content, str | bytes) != bool(backend.suffix):
+            wanted = "one file's content" if backend.suffix else "files by name"
+            raise KancError(f"{backend.name}: write must give {wanted}. Check its suffix.")
+        if isinstance(content, str | bytes):
+            size = scratch.write_bytes(content.encode() if isinstance(content, str) else content)
         else:
-            notes = {"target": backend.name, "integer": graph.is_integer, **written.facts}
-            size = write_folder(scratch, written.content, notes | description)
+            size = write_folder(scratch, content, own | facts | description)
         try:
             error = backend.check(graph, scratch, rows)
         except MissingToolError as missing:
             warn(f"{self.path} was not checked against the interpreter: {missing}")
             error = None
+        self.check(())  # again, since a search is long enough for an edit
         if scratch.is_dir():
             keep_other_files(self.path, scratch)
         found = {"path": str(self.path), "kind": backend.name, "bytes": size}
-        return {**found, **written.facts, "error": error}
+        return {**found, **facts, "error": error}
+
+
+def _plain(facts: Mapping[str, Any]) -> dict[str, Any]:
+    """As JSON holds them, so without NumPy's types."""
+    return dict(json.loads(json.dumps(dict(facts), default=lambda v: np.asarray(v).tolist())))

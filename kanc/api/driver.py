@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 from kanc.api.comparison import Comparison
 from kanc.api.destination import Destination
 from kanc.api.loading import as_graph, load
-from kanc.atomic import check_writable, staged
-from kanc.backends import Backend, registry
+from kanc.atomic import check_replaceable, check_writable, staged
+from kanc.backends import Backend, MissingToolError, registry
 from kanc.calibration import ranks
-from kanc.data import DataLike, load_for
-from kanc.data.dataset import warn_if_shared
+from kanc.data import DataLike
+from kanc.data.sources import without_sheet
 from kanc.ir.errors import KancError
 from kanc.ir.graph import Graph
-from kanc.passes import Context, Pass, Pipeline, Search
-from kanc.pipeline.context import make_context
+from kanc.passes import Context, Pass, Pipeline, Search, Train
+from kanc.pipeline.context import begin, begin_with, take_intake
 from kanc.reports import writing as reports
 
 if TYPE_CHECKING:
@@ -28,7 +28,8 @@ PathLike = str | os.PathLike[str]
 Passes = str | Iterable[Pass] | Pipeline
 
 _READING = ("factory", "key", "assume", "check", "approximate")
-_SETTINGS = ("task", "seed", "device", "rows", "checkpoints")
+_SETTINGS = ("seed", "device", "rows", "checkpoints")
+_OTHER_INPUTS = ("val", "evaluation", "check", "scaler", "target_scaler")
 _ENDINGS = (".tar", ".pt", ".pth", ".ckpt", ".bin", ".pkl", ".safetensors", ".npz", ".kanc")
 
 
@@ -46,40 +47,40 @@ def build(
     passes: Passes = "",
     target: str | None = None,
     data: DataLike | None = None,
-    val: DataLike | None = None,
-    evaluation: DataLike | None = None,
-    label: str | None = None,
     max_drop: float | None = None,
     max_bytes: int | None = None,
     seconds: float | None = None,
     report: PathLike | None = None,
     input_shape: Sequence[int] | None = None,
     source: Graph | PathLike | None = None,
+    force: bool = False,
     **options: Any,
 ) -> Build:
     """All that `kanc compile` does: read, compress, write, check, measure and report.
 
-    `options` are the keywords of `load`, the settings of `Pipeline.run`, and the target's own.
+    `options` are `val`, `evaluation`, the keywords of `load`,
+    the settings of `Pipeline.run`, and the target's own.
     """
+    inputs = _paths(model, data, source, *(options.get(name) for name in _OTHER_INPUTS))
     reading, settings = _taken(options, _READING), _taken(options, _SETTINGS)
+    intake = take_intake(data, options)
     pipeline = _with_search(passes, max_drop, max_bytes, seconds)
-    inputs = _paths(model, data, val, evaluation, source, reading.get("check"))
-    destination = _destination(output or _default_output(model, target), target, options, inputs)
+    output = output or _default_output(model, target)
+    destination = _destination(output, target, options, inputs, force)
     report = None if report is None else Path(report)
     if report is not None:
         reports.check_name(report)
         if report.resolve().parent != destination.path.resolve():
             check_writable(report, inputs)
+        if not force:
+            check_replaceable(report, "a report", reports.is_report)
 
-    graph, data = as_graph(model, data, input_shape, label=label, **reading)
-    fitting = None if data is None else load_for(graph, data, "train", label)
-    choosing = None if val is None else load_for(graph, val, "val", label)
-    reporting = None if evaluation is None else load_for(graph, evaluation, "test", label)
-    warn_if_shared({"--data": fitting, "--val": choosing, "--eval": reporting})
+    graph = as_graph(model, intake, input_shape, **reading)
     if isinstance(source, str | os.PathLike):
         source = load(source, input_shape=graph.input_shape)
-    context = make_context(graph, fitting, val=choosing, source=source, **settings)
-    comparison = Comparison(context, reporting)
+    graph, context = begin_with(graph, intake, source=source, **settings)
+    context.require_sound_labels(any(isinstance(step, Train) for step in pipeline.passes))
+    comparison = Comparison(context)
 
     result = _compress(graph, pipeline, destination.backend, context)
     if ranks.place()[0]:
@@ -107,8 +108,9 @@ def compile(
     """
     pipeline = _with_search(passes, max_drop, max_bytes, seconds)
     backend = registry.to_write(target, None)()
-    graph, data = as_graph(model, data, input_shape)
-    return _compress(graph, pipeline, backend, make_context(graph, data, **settings))
+    intake = take_intake(data, settings)
+    graph, context = begin_with(as_graph(model, intake, input_shape), intake, **settings)
+    return _compress(graph, pipeline, backend, context)
 
 
 def export(
@@ -117,6 +119,7 @@ def export(
     *,
     target: str | None = None,
     data: DataLike | None = None,
+    force: bool = False,
     **options: Any,
 ) -> Path:
     """Write `graph` as the file that the suffix of `path` names, or as a folder for `target`.
@@ -126,8 +129,8 @@ def export(
     """
     if not isinstance(graph, Graph):
         raise KancError("export takes a graph. Get one from kanc.compile, kanc.load or kanc.trace.")
-    destination = _destination(path, target, options, _paths(data))
-    context = make_context(graph, data)
+    destination = _destination(path, target, options, _paths(data), force)
+    graph, context = begin(graph, data)
     graph = _prepare(graph, destination.backend, context)
     if ranks.place()[0] == 0:
         with staged(destination.path) as scratch:
@@ -160,8 +163,10 @@ def _deliver(
         scratch = outputs.enter_context(staged(destination.path))
         rows = comparison.rows.x if len(comparison.rows) else None
         artifact = destination.write(result, scratch, rows)
-        runs = artifact["error"] is not None and backend.is_fast
-        measured = comparison.measure(result, backend.runner(scratch) if runs else None)
+        itself = None
+        with suppress(MissingToolError):
+            itself = backend.runner(scratch) if backend.is_fast else None
+        measured = comparison.measure(result, itself)
         found = reports.collect(context, result, artifact, measured)
         if report is not None:
             inside = report.resolve().is_relative_to(output)
@@ -182,10 +187,10 @@ def _with_search(
 
 
 def _destination(
-    path: PathLike, target: str | None, options: dict[str, Any], inputs: list[Path]
+    path: PathLike, target: str | None, options: dict[str, Any], inputs: list[Path], force: bool
 ) -> Destination:
     backend = registry.for_writing(registry.to_write(target, Path(path)), options)
-    destination = Destination(Path(path), backend)
+    destination = Destination(Path(path), backend, force)
     destination.check(inputs)
     return destination
 
@@ -203,4 +208,8 @@ def _taken(options: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
 
 
 def _paths(*sources: object) -> list[Path]:
-    return [Path(source) for source in sources if isinstance(source, str | os.PathLike)]
+    return [
+        without_sheet(Path(source))[0]
+        for source in sources
+        if isinstance(source, str | os.PathLike)
+    ]

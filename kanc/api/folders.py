@@ -1,15 +1,21 @@
 """Artifacts that are folders: what kanc may replace there, and what it must keep."""
 
+import hashlib
 import json
 import shutil
 from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 
+from kanc.atomic import FORCE, is_read_only
 from kanc.backends.notes import NOTES, Notes, folder_notes
 from kanc.ir.errors import KancError
 
+_SAME_TIME = 5  # seconds
 
-def check_folder(path: Path) -> None:
+
+def check_folder(path: Path, force: bool) -> None:
+    if path.is_dir() and not force:
+        _check_untouched(path)
     if path.is_dir() and any(path.iterdir()) and not _generated(path):
         raise KancError(
             f"{path} holds files that kanc did not write. Choose a new or empty folder."
@@ -20,6 +26,29 @@ def check_folder(path: Path) -> None:
         )
 
 
+def _check_untouched(folder: Path) -> None:
+    if is_read_only(folder):
+        raise KancError(f"{folder} is read-only. {FORCE}")
+    sums = folder_notes(folder).get("sha256")
+    for name in sorted(_generated(folder)):
+        file = folder / name
+        if file.is_file() and is_read_only(file):
+            raise KancError(f"{file} is read-only. {FORCE}")
+        if name == NOTES or not file.is_file():
+            continue
+        if isinstance(sums, dict):
+            edited = sums.get(name) != _digest(file.read_bytes())
+        else:  # the notes, written last, are all that shows when this folder was made
+            edited = file.stat().st_mtime > (folder / NOTES).stat().st_mtime + _SAME_TIME
+        if edited:
+            raise KancError(f"{file} has been edited since kanc wrote it. {FORCE}")
+
+
+def _digest(data: bytes) -> str:
+    """Line ends do not count, since git may change them."""
+    return hashlib.sha256(data.replace(b"\r\n", b"\n")).hexdigest()[:16]
+
+
 def _generated(folder: Path) -> set[str]:
     """The files that an earlier compile wrote there."""
     files = folder_notes(folder).get("files")
@@ -28,13 +57,17 @@ def _generated(folder: Path) -> set[str]:
 
 def write_folder(folder: Path, files: Mapping[str, str | bytes], notes: Notes) -> int:
     """Returns the bytes written."""
-    files = {**files, NOTES: json.dumps({**notes, "files": sorted(files)}, indent=2) + "\n"}
+    data_of = {
+        name: data.encode() if isinstance(data, str) else data for name, data in files.items()
+    }
+    sums = {name: _digest(data_of[name]) for name in sorted(files)}
+    text = json.dumps({**notes, "files": sorted(files), "sha256": sums}, indent=2) + "\n"
     size = 0
-    for name, data in files.items():
+    for name, data in {**data_of, NOTES: text.encode()}.items():
         if PurePosixPath(name).is_absolute() or ".." in PurePosixPath(name).parts:
             raise KancError(f"the back end names a file {name}, which is outside its folder")
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        size += (folder / name).write_bytes(data.encode() if isinstance(data, str) else data)
+        size += (folder / name).write_bytes(data)
     return size
 
 

@@ -22,6 +22,7 @@ from kanc.ir.errors import KancError, log
 from kanc.ir.evaluators.interpreter import interpret
 from kanc.ir.graph import Graph
 from kanc.ir.verifier import verify
+from kanc.pipeline.intake import Intake
 
 if TYPE_CHECKING:
     from torch import nn
@@ -93,33 +94,26 @@ def load(
 
 
 def as_graph(
-    model: "Model", data: DataLike | None, input_shape: Sequence[int] | None, **reading: Any
-) -> tuple[Graph, DataLike | None]:
-    """The graph of any kind of model, and `data` in a form that can still be read.
-
-    `reading` are the other keywords of `load`.
-    """
+    model: "Model", intake: Intake, input_shape: Sequence[int] | None, **reading: Any
+) -> Graph:
+    """The graph of any kind of model. `reading` are the other keywords of `load`."""
+    data = intake.for_import()
     if isinstance(model, str | os.PathLike):
-        data = _kept(data)
-        factory = reading.pop("factory", None)
-        return load(model, input_shape=input_shape, model=factory, data=data, **reading), data
+        factory, check = reading.pop("factory", None), reading.pop("check", None)
+        check = None if check is None else intake.for_import(check)
+        return load(
+            model, input_shape=input_shape, model=factory, data=data, check=check, **reading
+        )
     for key in (key for key in ("factory", "key", "assume", "check") if reading.get(key)):
         raise KancError(f"{key} applies to a checkpoint, and the model is not one. Drop it.")
     if isinstance(model, Graph):
-        return model, data
+        return model
     from kanc.ir.evaluators.torch_module import Network
 
     if isinstance(model, Network):
-        return model.to_graph(), data
-    shape, data = None if input_shape is None else tuple(input_shape), _kept(data)
-    approximate, label = reading.get("approximate", False), reading.get("label")
-    return trace_with_data(model, shape, data, approximate, label), data
-
-
-def _kept(data: DataLike | None) -> DataLike | None:
-    """An iterator can be read only once, and a loader may shuffle each time."""
-    is_stored = data is None or isinstance(data, str | os.PathLike)
-    return data if is_stored else read_data(data, "train", None)
+        return model.to_graph()
+    shape = None if input_shape is None else tuple(input_shape)
+    return trace_with_data(model, shape, data, reading.get("approximate", False))
 
 
 def trace_with_data(

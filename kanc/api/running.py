@@ -20,6 +20,7 @@ def runner(
     """
     if threads is not None and threads < 1:
         raise KancError(f"threads must be at least 1, not {threads}")
+    registry.check_known(options, "run")
     if isinstance(artifact, Graph):
         return interpreted(artifact)
     path = Path(artifact)

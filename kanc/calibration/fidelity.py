@@ -2,77 +2,29 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from functools import cached_property
 
 import numpy as np
 
+from kanc.calibration.outputs import (
+    Task,
+    choices,
+    class_labels,
+    is_confident,
+    probabilities,
+    spreads,
+    threshold,
+)
 from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError
+from kanc.ir.signature import Signature
 
-Task = Literal["classify", "regress"]
-
-_CONFIDENT = 0.6  # mean top probability from which outputs are read as class scores
 # Estimates without unseen labels run low, since the source is surer of its own training rows
 # than of new ones. docs/passes.md explains both methods.
 _ESTIMATE_MARGIN, _SHIFT_MARGIN = 1.5, 3.0
 _DOUBTFUL_ROWS = 5
-
-
-def class_labels(labels: Array | None, outputs: Array) -> Array | None:
-    """`labels` as class numbers, or None where they are not classes of these outputs."""
-    if labels is None or outputs.ndim != 2:
-        return None
-    classes, flat = outputs.shape[1], labels.reshape(len(labels), -1)
-    if classes > 1 and flat.shape[1] == classes:
-        one_hot = np.isin(flat, (0, 1)).all() and (flat.sum(1) == 1).all()
-        return flat.argmax(1) if one_hot else None
-    whole = flat.shape[1] == 1 and (flat == np.rint(flat)).all()
-    fits = whole and flat.min() >= 0 and flat.max() < max(classes, 2)
-    return flat[:, 0].astype(np.int64) if fits else None
-
-
-def is_distribution(outputs: Array) -> bool:
-    inside = outputs.min() >= 0 and outputs.max() <= 1
-    return bool(inside and (outputs.shape[1] == 1 or np.allclose(outputs.sum(1), 1, atol=1e-3)))
-
-
-def threshold(outputs: Array) -> float:
-    """For a single output: 0.5 if it sits around 0 and 1, and 0 if it is a logit."""
-    low, high = np.quantile(outputs, [0.1, 0.9])
-    return 0.5 if low > -0.35 and high < 1.35 else 0.0
-
-
-def probabilities(outputs: Array) -> Array:
-    """[rows, classes], from probabilities, log-probabilities, logits or a single logit."""
-    if outputs.shape[1] == 1 and threshold(outputs):
-        return np.hstack([1 - outputs, outputs]).clip(0, 1)
-    if is_distribution(outputs):
-        return outputs
-    logits = outputs if outputs.shape[1] > 1 else np.hstack([np.zeros_like(outputs), outputs])
-    weights = np.exp(logits - logits.max(1, keepdims=True))
-    return np.asarray(weights / weights.sum(1, keepdims=True))
-
-
-def is_confident(outputs: Array) -> bool:
-    """Whether softmax gives real probabilities. It does not after training on squared error."""
-    return bool(probabilities(outputs).max(1).mean() >= _CONFIDENT)
-
-
-def infer_task(outputs: Array, labels: Array | None) -> Task:
-    """From the labels where there are any, else from how decided the outputs look."""
-    if labels is not None:
-        return "regress" if class_labels(labels, outputs) is None else "classify"
-    if outputs.ndim != 2 or outputs.shape[1] == 1:
-        return "regress"
-    if is_distribution(outputs) or is_distribution(np.exp(outputs.clip(max=1))):
-        return "classify"
-    chances = probabilities(outputs)
-    winners = np.bincount(chances.argmax(1), minlength=outputs.shape[1]) / len(outputs)
-    # Two or three large regression outputs also look decided, but they do not move in opposition.
-    centred = outputs - outputs.mean(0)
-    opposed = outputs.shape[1] > 3 or centred.sum(1).var() < 0.5 * centred.var(0).sum()
-    decided = chances.max(1).mean() >= max(_CONFIDENT, 0.5 + 0.7 / outputs.shape[1])
-    return "classify" if decided and opposed and winners.max() < 0.95 else "regress"
+_ROWS_FOR_A_SPREAD = 20
+_UNKNOWN = Signature()
 
 
 @dataclass(frozen=True)
@@ -91,8 +43,10 @@ class Drop:
 class Judge:
     """Compares outputs with the source's, on fixed rows."""
 
-    def __init__(self, source: Array, labels: Array | None, task: Task) -> None:
-        self.source, self.task = source, task
+    def __init__(
+        self, source: Array, labels: Array | None, task: Task, signature: Signature = _UNKNOWN
+    ) -> None:
+        self.source, self.task, self.signature = source, task, signature
         self.classes = class_labels(labels, source) if task == "classify" else None
         self.targets = None
         if task == "classify" and source.ndim != 2:
@@ -110,10 +64,23 @@ class Judge:
                 "at 0, or one target for each output."
             )
 
+    @cached_property
+    def spread(self) -> Array:
+        settled = self.signature.spread
+        if settled is not None and len(self.source) < _ROWS_FOR_A_SPREAD:
+            return settled.astype(np.float64)
+        return spreads(self.source, self.targets)
+
     def choices(self, outputs: Array) -> Array:
-        if outputs.shape[1] > 1:
-            return np.asarray(outputs.argmax(1))
-        return (outputs[:, 0] > threshold(self.source)).astype(np.int64)
+        cut = self.signature.threshold
+        return choices(outputs, threshold(self.source) if cut is None else cut)
+
+    def errors(self, outputs: Array) -> Array | None:
+        """[outputs]: each one's root mean square error, where there are targets."""
+        if self.targets is None:
+            return None
+        squares = np.square(outputs - self.targets, dtype=np.float64)
+        return np.asarray(np.sqrt(squares.reshape(len(outputs), -1).mean(0)))
 
     def quality(self, outputs: Array) -> tuple[str, float] | None:
         """Accuracy in percent, or the root mean square error, where there are labels."""
@@ -123,15 +90,32 @@ class Judge:
             return "rmse", math.sqrt(np.square(outputs - self.targets, dtype=np.float64).mean())
         return None
 
-    def change(self, outputs: Array) -> Drop:
-        """The root mean square change, in percent of each output's standard deviation."""
+    def _squares(self, outputs: Array) -> Array:
+        """[rows, outputs]: the squared change, in units of each output's spread."""
         source = self.source.reshape(len(self.source), -1).astype(np.float64)
-        variance = source.var(0) if len(source) > 1 else source[0] ** 2
-        variance = variance.clip(min=max(1e-6 * variance.mean(), 1e-30))
-        rows = (np.square(outputs.reshape(source.shape) - source) / variance).mean(1)
-        value = math.sqrt(np.nan_to_num(rows.mean(), nan=np.inf))
-        noise = _standard_error(rows) / (2 * value) if 0 < value < math.inf else 0.0
-        return Drop(100 * value, 100 * noise, "measured against the source's outputs")
+        with np.errstate(all="ignore"):
+            squares = np.square((outputs.reshape(source.shape) - source) / self.spread)
+        return np.where(np.isnan(squares), np.inf, squares)
+
+    def changes(self, outputs: Array) -> Array:
+        """[outputs]: each one's root mean square change, in percent of its spread."""
+        return np.asarray(100 * np.sqrt(self._squares(outputs).mean(0)))
+
+    def distortion(self, outputs: Array) -> float:
+        """The mean square of `changes`: smooth, where a drop is not."""
+        return float(np.square(self.changes(outputs)).mean())
+
+    def change(self, outputs: Array) -> Drop:
+        """A regressor's worst output's change, or that of a classifier's scores as a whole."""
+        squares = self._squares(outputs)
+        squares = squares if self.task == "regress" else squares.mean(1, keepdims=True)
+        values, method = np.sqrt(squares.mean(0)), "measured against the source's outputs"
+        if not 0 < values.max() < math.inf:
+            return Drop(100 * float(values.max()), 0.0, method)
+        noises = squares.std(0) / math.sqrt(len(squares)) / (2 * values.clip(min=1e-300))
+        # The noise is that of the output most likely to be the worst on new rows.
+        noise = ((values + 2 * noises).max() - values.max()) / 2
+        return Drop(100 * float(values.max()), 100 * float(noise), method)
 
     def drop(self, outputs: Array, unseen: bool) -> Drop:
         """The loss, by the best method at hand. `unseen`: the source never trained on the rows."""
@@ -139,7 +123,8 @@ class Judge:
             return self.change(outputs)
         before, after = self.choices(self.source), self.choices(outputs)
         chances, rows, bias = probabilities(self.source), np.arange(len(before)), 1.0
-        calibrated = is_confident(self.source)
+        usual_cut = self.signature.threshold in (None, threshold(self.source))
+        calibrated = usual_cut and is_confident(self.source)
         if self.classes is not None and (unseen or not calibrated):
             losses = (before == self.classes).astype(float) - (after == self.classes)
             method = "measured on labels" + ("" if unseen else " that the source may have seen")
@@ -164,7 +149,8 @@ class Judge:
         return bool((1 - probabilities(self.source).max(1)).sum() < _DOUBTFUL_ROWS)
 
     def describe(self, drop: Drop) -> str:
-        unit = " points" if self.task == "classify" else "% of the outputs' spread"
+        unit = " points" if self.task == "classify" else "% of the output's spread"
+        unit = unit.replace("the output", "the worst output") if len(self.spread) > 1 else unit
         return f"{drop.value:.2f} ± {drop.noise:.2f}{unit} ({drop.method})"
 
 

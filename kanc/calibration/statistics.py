@@ -54,7 +54,10 @@ class _Sums:
         return Moments(mean, covariance, occupancy, sensitivity)
 
 
-def measure(graph: Graph, x: Array, seed: int, device: str) -> dict[str, Moments]:
+def measure(
+    graph: Graph, x: Array, seed: int, device: str, spread: Array | None = None
+) -> dict[str, Moments]:
+    """With `spread` [outputs], each of the model's outputs counts in units of its own."""
     network = Network(graph).to(device).requires_grad_(False)
     sums = {name: _Sums() for name in graph.layers}
     generator = torch.Generator().manual_seed(seed)
@@ -72,6 +75,8 @@ def measure(graph: Graph, x: Array, seed: int, device: str) -> dict[str, Moments
             y = graph.fold(rows.to(device), run)
         # A random sign for each output gives the squared Jacobian's column sums, on average.
         signs = torch.randint(2, y.shape, generator=generator).to(y) * 2 - 1
+        if spread is not None:
+            signs /= tensor(spread).to(y).reshape(y.shape[1:])
         gradients = torch.autograd.grad(y, [output for _, output in seen.values()], signs)
         for (name, (inputs, _)), gradient in zip(seen.items(), gradients, strict=True):
             design = Design(graph.layers[name], inputs, _SAMPLES_PER_ROW * len(rows), seed + number)

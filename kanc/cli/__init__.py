@@ -14,6 +14,8 @@ from kanc.cli import compiling, inspecting, listing_passes, running
 from kanc.cli.console import reporting
 from kanc.cli.target_flags import WithRunningFlags, WithWritingFlags
 
+_POLITE = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
 app = typer.Typer(
     help="The compiler for Kolmogorov-Arnold Networks.",
     no_args_is_help=True,
@@ -55,10 +57,18 @@ def _keep_freed_memory() -> None:
         mallopt(-3, 32 << 20)  # M_MMAP_THRESHOLD
 
 
+def _leave(number: int, _: object) -> None:
+    """Unwind, so that scratch files are removed as after Ctrl-C, and let nothing cut that short."""
+    for each in _POLITE:
+        signal.signal(each, signal.SIG_IGN)
+    sys.exit(128 + number)
+
+
 def main() -> None:
     _keep_freed_memory()
-    # A polite kill should clean up its scratch files, as Ctrl-C does.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    for number in _POLITE:
+        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, _leave)
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
     try:

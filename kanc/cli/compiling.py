@@ -23,7 +23,7 @@ MaxDrop = Annotated[
     Option(
         metavar="POINTS",
         help="Search for the smallest model that loses at most this much accuracy (for a "
-        "regressor, percent of the outputs' spread).",
+        "regressor, percent of each output's spread).",
     ),
 ]
 MaxBytes = Annotated[
@@ -59,6 +59,23 @@ Evaluation = Annotated[
         "--eval", help="Rows to report on, never to fit or choose on.", rich_help_panel=flags.DATA
     ),
 ]
+Scaler = Annotated[
+    str | None,
+    Option(
+        metavar="KIND|FILE",
+        help="Put the inputs' scaler inside the artifact: standard, minmax or channels, fitted on "
+        "--data; mean=A/B/C:std=D/E/F; or scikit-learn's file.",
+        rich_help_panel=flags.DATA,
+    ),
+]
+TargetScaler = Annotated[
+    str | None,
+    Option(
+        metavar="KIND|FILE",
+        help="Undo the targets' scaler inside the artifact.",
+        rich_help_panel=flags.DATA,
+    ),
+]
 Source = Annotated[
     Path | None,
     Option(
@@ -92,13 +109,19 @@ def compile_model(
     output: Output = None,
     target: Target = None,
     report: Report = None,
+    force: flags.Force = False,
     print_ir: flags.PrintIr = False,
     plugin: flags.Plugins = None,
     data: Data = None,
     val: Val = None,
     evaluation: Evaluation = None,
     label: flags.Label = None,
+    columns: flags.Columns = None,
+    classes: flags.Classes = None,
+    threshold: flags.Threshold = None,
     task: flags.TaskFlag = None,
+    scaler: Scaler = None,
+    target_scaler: TargetScaler = None,
     input_shape: flags.InputShape = None,
     factory: flags.Factory = None,
     key: flags.Key = None,

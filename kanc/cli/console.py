@@ -94,7 +94,11 @@ def reporting(command: Callable[P, T]) -> Callable[P, T]:
             note(str(error), "error: ", "bold red")
             raise typer.Exit(1) from None
         except MemoryError:
-            note("out of memory. Lower --rows, or give less data.", "error: ", "bold red")
+            note(
+                "out of memory. Give less data; for a fit, a lower --rows helps too.",
+                "error: ",
+                "bold red",
+            )
             raise typer.Exit(1) from None
         except KeyboardInterrupt:
             note("interrupted. No output was changed; the same command resumes any long training.")

@@ -64,8 +64,29 @@ Approximate = Annotated[
 Label = Annotated[
     str | None,
     Option(
-        help="A table's label column: a name, a number from 1, first or last.", rich_help_panel=DATA
+        metavar="A,B",
+        help="A table's label columns: by name, by number from 1, first, last or none.",
+        rich_help_panel=DATA,
     ),
+]
+Columns = Annotated[
+    str | None,
+    Option(
+        metavar="A,B,C",
+        help="A table's input columns, in the model's order. A..C is a run.",
+        rich_help_panel=DATA,
+    ),
+]
+Classes = Annotated[
+    str | None,
+    Option(metavar="A,B,C", help="The classes, in the order of the outputs.", rich_help_panel=DATA),
+]
+Threshold = Annotated[
+    float | None,
+    Option(help="Above this, a single output means the second class.", rich_help_panel=DATA),
+]
+Force = Annotated[
+    bool, Option("--force", help="Replace a file that is read-only, edited or not kanc's.")
 ]
 TaskFlag = Annotated[
     TaskName | None,

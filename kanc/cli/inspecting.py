@@ -11,6 +11,8 @@ from kanc.cli.summary import print_section
 from kanc.ir.errors import KancError
 from kanc.options import pairs
 
+_LISTED = 100
+
 
 def inspect(
     model: Annotated[
@@ -26,15 +28,15 @@ def inspect(
 ) -> None:
     """Show a model's layers and what they cost."""
     from kanc.api.loading import load
-    from kanc.backends.kanc_file import KancFile
     from kanc.backends.notes import NOTES
     from kanc.backends.registry import to_read
     from kanc.ir.arrays import show
+    from kanc.ir.signature import Signature
     from kanc.reports.description import describe, layer_shape
 
     flags.load_plugins(plugin)
     kind = to_read(model) if model.is_file() or (model / NOTES).is_file() else None
-    if kind is not None and kind is not KancFile:
+    if kind is not None and not kind.holds_graph:
         if print_ir:
             raise KancError(
                 f"{model} no longer holds the IR. Inspect the checkpoint or a .kanc file."
@@ -46,7 +48,10 @@ def inspect(
         found = describe(graph)
         if print_ir:
             say(f"{graph}\n")
-    say(f"input {show(found['input_shape'])}, output {show(found['output_shape'])}\n")
+    say(f"input {show(found['input_shape'])}, output {show(found['output_shape'])}")
+    for heading, text in Signature.from_json(found.get("signature", {})).summary(_LISTED):
+        say(f"{heading}: {text}")
+    say()
     names = [[layer["name"], layer["family"], layer_shape(layer)] for layer in found["layers"]]
     rows = [
         [
@@ -59,7 +64,7 @@ def inspect(
         for name, c in zip([*names, ["in all", "", ""]], [*found["layers"], found], strict=True)
     ]
     table(["layer", "family", "shape", "weights", "bytes", "rho_struct", "rho_bit"], rows, 3)
-    for section in kind.describe(found, model) if kind else ():
+    for section in kind.describe(found, model) if kind and model.is_dir() else ():
         print_section(section)
     if found["recipe"]:
         say(f"\nRecipe: {found['recipe']}")

@@ -1,5 +1,7 @@
 """`kanc run`, `kanc eval` and `kanc bench`"""
 
+import math
+import sys
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,10 +10,12 @@ from typer import Argument, Context, Option
 
 from kanc.cli import flags, target_flags
 from kanc.cli.console import say, table
-from kanc.ir.errors import KancError, warn
+from kanc.ir.errors import KancError, log, warn
 
 if TYPE_CHECKING:
     from kanc.backends.runner import Runner
+    from kanc.data import Dataset
+    from kanc.reports.predictions import Column
 
 Artifact = Annotated[Path, Argument(metavar="ARTIFACT", help="What `kanc compile` wrote.")]
 
@@ -27,33 +31,83 @@ def run(
     ctx: Context,
     artifact: Artifact,
     inputs: Annotated[Path, Argument(metavar="INPUTS", help="Rows, in any data format.")],
-    output: Annotated[Path, Option("--output", "-o", help="A .npy or .csv file for the outputs.")],
+    output: Annotated[
+        Path, Option("--output", "-o", help="A .npy or .csv file, or - for CSV on stdout.")
+    ],
+    keep: Annotated[
+        str | None, Option(metavar="COLUMNS", help="Columns to copy in front of the outputs.")
+    ] = None,
+    predict: Annotated[bool, Option("--predict", help="Add each row's class, by name.")] = False,
+    force: flags.Force = False,
     label: flags.Label = None,
+    columns: flags.Columns = None,
+    classes: flags.Classes = None,
+    threshold: flags.Threshold = None,
     threads: flags.Threads = None,
     plugin: flags.Plugins = None,
 ) -> None:
-    """Run an artifact on a file of inputs."""
+    """Run an artifact on a file of inputs, giving one row of outputs for each."""
     import numpy as np
 
-    from kanc.atomic import check_writable, staged
-    from kanc.data import conform, read_data
+    from kanc.api.evaluating import read_for
+    from kanc.atomic import check_replaceable, check_writable, staged
+    from kanc.data import conform
+    from kanc.data.ranges import warn_if_far
+    from kanc.data.sources import without_sheet
+    from kanc.pipeline.intake import Told
+    from kanc.reports import predictions
 
-    check_writable(output, (artifact, inputs))
-    predict = _runner(ctx, artifact, threads)
-    data = read_data(inputs, "test", predict.input_shape, label)
-    x = conform(data.x, predict.input_shape, data.name)
+    to_stdout, for_people = str(output) == "-", keep is not None or predict
+    as_csv = to_stdout or output.suffix.lower() == ".csv"
+    if not as_csv and (for_people or output.suffix.lower() in (".xlsx", ".parquet")):
+        raise KancError(
+            f"kanc writes a table as CSV, not as {output}. End -o in .csv, or use -o -."
+        )
+    if not to_stdout:
+        check_writable(output, (artifact, without_sheet(inputs)[0]))
+    told = Told(label, columns, classes, threshold)
+    model, data = read_for(_runner(ctx, artifact, threads), inputs, told, labels=False)
+    names = predictions.headings(model.signature, math.prod(model.output_shape))
+    if not (to_stdout or force):
+        earlier = partial(predictions.is_earlier_output, names=names, as_csv=as_csv)
+        check_replaceable(output, "a file of outputs", earlier)
+    first = _kept(data, keep)
+    x = conform(data.x, model.input_shape, data.name)
     if len(missing := np.argwhere(~np.isfinite(x))):
         warn(
             f"row {missing[0, 0]} of {inputs} is the first with NaN or infinity; its outputs mean "
             "nothing"
         )
-    y = predict(x)
-    with staged(output) as scratch, scratch.open("wb") as file:
-        if output.suffix.lower() == ".csv":
-            np.savetxt(file, y.reshape(len(y), int(np.prod(y.shape[1:]))), "%.9g", ",")
-        else:
-            np.save(file, y)
-    say(f"Wrote {output}: float32 {y.shape}")
+    warn_if_far(model.signature, x, data.name)
+    y = model(x)
+    if predict and model.signature.task != "regress":
+        if not model.signature.task:
+            log.warning(
+                "assumed: the model is a classifier, and its classes count from 0 (--classes)"
+            )
+        sound = np.isfinite(y).reshape(len(y), -1).all(1)
+        first.append(("predicted", np.where(sound, model.classes(y).astype(str), "").tolist()))
+    plain = predictions.as_numbers if as_csv else predictions.as_npy
+    content = predictions.as_table(first, names, y) if for_people else plain(y)
+    if to_stdout:
+        sys.stdout.buffer.write(content)
+        return
+    with staged(output) as scratch:
+        scratch.write_bytes(content)
+    say(f"Wrote {output}: " + (f"{len(y):,} rows" if for_people else f"float32 {y.shape}"))
+
+
+def _kept(data: "Dataset", keep: str | None) -> list["Column"]:
+    from kanc.data.columns import find_columns
+
+    if keep is None:
+        return []
+    if (table := data.table) is None:
+        raise KancError(f"{data.name} is not a table, so it has no columns. Drop --keep.")
+    return [
+        (table.header[column] if table.header else table.title(column), table.text(column))
+        for column in find_columns(table, keep, "--keep")
+    ]
 
 
 def evaluate(
@@ -61,25 +115,34 @@ def evaluate(
     artifact: Artifact,
     data: Annotated[Path, Option(help="Rows with labels.", rich_help_panel=flags.DATA)],
     label: flags.Label = None,
+    columns: flags.Columns = None,
+    classes: flags.Classes = None,
+    threshold: flags.Threshold = None,
     task: flags.TaskFlag = None,
     threads: flags.Threads = None,
     plugin: flags.Plugins = None,
 ) -> None:
-    """Measure an artifact's accuracy, or its root mean square error."""
-    from kanc.calibration.fidelity import Judge, infer_task
-    from kanc.data import read_data
-    from kanc.data.dataset import checked
-    from kanc.reports.description import quality
+    """Measure an artifact's accuracy, or each output's root mean square error."""
+    from kanc.api.evaluating import evaluate
+    from kanc.reports.description import quality, worst_first
 
-    predict = _runner(ctx, artifact, threads)
-    rows = checked(read_data(data, "test", predict.input_shape, label), predict.input_shape)
-    outputs = predict(rows.x)
-    found = Judge(outputs, rows.y, task.value if task else infer_task(outputs, rows.y)).quality(
-        outputs
+    found = evaluate(
+        _runner(ctx, artifact, threads),
+        data,
+        label=label,
+        columns=columns,
+        classes=classes,
+        threshold=threshold,
+        task=task.value if task else None,
     )
-    if found is None:
-        raise KancError(f"{data} has no labels. Save them as y, or name their column with --label.")
-    say(f"{found[0]} {quality(*found)} on {len(rows):,} rows")
+    say(f"{found['metric']} {quality(found['metric'], found['value'])} on {found['rows']:,} rows")
+    if len(each := found.get("outputs", ())) > 1:
+        shown = worst_first(each, "percent")
+        rows = [[o["name"], f"{o['rmse']:.4g}", f"{o['percent']:.2f}%"] for o in shown]
+        table(
+            ["output" if len(shown) == len(each) else "worst outputs", "rmse", "of its spread"],
+            rows,
+        )
 
 
 def bench(

@@ -16,6 +16,7 @@ def print_section(section: "Section") -> None:
 
 
 def print_summary(report: dict[str, Any]) -> None:
+    from kanc.ir.signature import Signature
     from kanc.reports.description import before_and_after
     from kanc.reports.writing import sections
 
@@ -24,6 +25,9 @@ def print_summary(report: dict[str, Any]) -> None:
     for section in sections(report):
         print_section(section)
     say()
+    for heading, text in Signature.from_json(report["result"]["signature"]).summary():
+        if heading in ("columns", "scaler", "classes", "threshold", "target scaler"):
+            say(f"{heading.capitalize()}: {text}")
     if measured:
         say(f"Measured on {measured['rows']:,} rows: {measured['on']}.")
         if measured["task"] == "classify" and not measured["drop_method"].endswith("on labels"):

@@ -3,7 +3,7 @@
 import inspect
 import os
 import typing
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
@@ -13,7 +13,6 @@ from typer.core import TyperCommand
 from kanc import options
 from kanc.cli.console import reporting
 from kanc.cli.flags import load_plugins
-from kanc.ir.errors import KancError
 
 if TYPE_CHECKING:
     from kanc.backends import Backend
@@ -31,29 +30,26 @@ class WithWritingFlags(TyperCommand):
         self.params = [*self.params, *extra]
         rest = super().parse_args(ctx, args)
         given = {param.name: ctx.params.pop(param.name, None) for param in extra}
-        ctx.meta[_KEY] = {name: value for name, value in given.items() if value is not None}
+        ctx.meta[_KEY] = {name: value for name, value in given.items() if value not in (None, "")}
         return rest
 
     def _extra(self, args: list[str]) -> list[Any]:
         words = [w for a in args for w in (a.split("=", 1) if a.startswith("--plugin=") else [a])]
         load_plugins([word for before, word in pairwise(words) if before == "--plugin"])
-        taken = {name for param in self.params for name in (param.name, *param.opts)}
-        return _parameters(self.when, taken)
+        return _parameters(self.when)
 
 
 class WithRunningFlags(WithWritingFlags):
     when = "run"
 
 
-def _parameters(when: "When", taken: Collection[str | None]) -> list[Any]:
+def _parameters(when: "When") -> list[Any]:
     """Each takes text, which the chosen back end reads: two may give one flag different types."""
     from kanc.backends.registry import backends, flag, options_of
 
     owners: dict[str, list[type[Backend]]] = {}
     for kind in backends().values():
         for name in options_of(kind, when):
-            if name in taken or flag(name) in taken:
-                raise KancError(f"{kind.name}: {flag(name)} is one of kanc's own flags. Rename it.")
             owners.setdefault(name, []).append(kind)
 
     def parameter(name: str, kinds: list[type["Backend"]]) -> inspect.Parameter:

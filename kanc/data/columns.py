@@ -1,101 +1,261 @@
 """Which columns of a table are inputs, and which are labels."""
 
 import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kanc.data.dataset import Dataset
+from kanc.data.dataset import Dataset, with_words
+from kanc.formats.cells import TRUTH, same_name
 from kanc.formats.table import Table
+from kanc.formats.table_layout import INDEX_NAMES, LABEL_NAMES
 from kanc.ir.arrays import Array, Shape
 from kanc.ir.errors import KancError, log
+from kanc.ir.signature import Signature, listed
 
-_LABEL_NAMES = ("label", "labels", "target", "class")
-_INDEX_NAMES = ("", "unnamed: 0", "id", "index")
-_HOW = "Name the label column with --label NAME, --label first or --label last."
+Names = str | Sequence[str] | None  # in text, between commas
 
-
-def split_table(table: Table, shape: Shape | None, label: str | None) -> Dataset:
-    names = [name.lower() for name in table.header or ()]
-    inputs = None if shape is None else math.prod(shape)
-    columns = list(range(table.width))
-    labels = [] if label is None else [_column(table, names, part) for part in label.split(",")]
-    if not labels:  # beside x, y is a coordinate unless it comes last
-        is_output = table.width != inputs and ("x" not in names or names[-1] == "y")
-        labels = [names.index(name) for name in _LABEL_NAMES + ("y",) * is_output if name in names][
-            :1
-        ]
-        _say_label(table, labels)
-    columns = [column for column in columns if column not in labels]
-    if (
-        names
-        and columns[:1] == [0]
-        and names[0] in _INDEX_NAMES
-        and _numbers_rows(table, len(columns) == inputs)
-    ):
-        log.warning(f"assumed: the first column of {table.path.name} only numbers the rows")
-        columns = columns[1:]
-    if not labels and inputs is not None and len(columns) == inputs + 1:
-        labels = [_guess(table, columns[0], columns[-1])]
-        _say_label(table, labels)
-        columns.remove(labels[0])
-    if inputs is not None and len(columns) != inputs:
-        besides = " besides its labels" if labels else ""
-        raise KancError(
-            f"{table.path} has {len(columns)} columns{besides}, but the model takes {inputs} "
-            f"inputs. Give one column for each input. {'' if labels else _HOW}"
-        )
-    return Dataset(table.numbers(columns), _labels(table, labels), str(table.path))
+_HOW = "Name the inputs with --columns a,b,c, or the labels with --label NAME, first or last."
+_CLOCK = re.compile(r"(^|[^a-z])(time|timestamp|date|id|index|row|step|sample)($|[^a-z])")
 
 
-def _say_label(table: Table, labels: list[int]) -> None:
-    for column in labels:
-        log.warning(
-            f"assumed: {table.title(column)} of {table.path.name} holds the labels (--label "
-            "settles it)"
-        )
+@dataclass(frozen=True)
+class Wanted:
+    """What to take from a source of data."""
+
+    label: Names = None  # the user's choice; "none" for no labels
+    columns: Names = None  # the user's choice
+    signature: Signature = Signature()
+    outputs: int = 0  # of the model
+    reads_labels: bool = True
+
+    @property
+    def known(self) -> list[str]:
+        """The names that a header should hold."""
+        return split_names(self.columns) or list(self.signature.columns)
+
+    @property
+    def refuses_labels(self) -> bool:
+        return self.label == "none"
 
 
-def _numbers_rows(table: Table, needed: bool) -> bool:
-    """A first column that the model seems to need is an index only if it counts up by one."""
-    return not needed or (
-        len(table.lines) > 2 and bool((np.diff(table.numbers([0])[:, 0]) == 1).all())
-    )
+def split_names(names: Names) -> list[str]:
+    """A comma inside a name is written with a backslash before it."""
+    if isinstance(names, str):
+        return [name.replace("\\,", ",").strip() for name in re.split(r"(?<!\\),", names)]
+    return [] if names is None else [str(name) for name in names]
 
 
-def _column(table: Table, names: list[str], wanted: str) -> int:
-    wanted = wanted.strip().lower()
-    if wanted in names:
-        return names.index(wanted)
+def by_place(names: Names) -> bool:
+    """Whether columns are chosen by their numbers, or as a run, and so not named one by one."""
+    return any(re.fullmatch(r"\d+|first|last|.+\.\..+", name) for name in split_names(names))
+
+
+def split_table(table: Table, shape: Shape | None, wanted: Wanted) -> Dataset:
+    names, inputs = _names(table), None if shape is None else math.prod(shape)
+    labels = [] if wanted.refuses_labels else find_columns(table, wanted.label, "--label")
+    columns = _by_name(table, wanted)
+    if columns is None:
+        columns, labels = _by_position(table, inputs, labels, wanted)
+    elif inputs not in (None, len(columns)):
+        raise KancError(f"--columns names {len(columns)}, but the model takes {inputs} inputs.")
+    elif both := set(columns) & set(labels):
+        raise KancError(f"{table.title(both.pop())} is both an input and a label. Check --label.")
+    elif not labels and wanted.reads_labels and not wanted.refuses_labels:
+        labels = _left_over(table, [c for c in range(table.width) if c not in columns], wanted)
+
+    def named(chosen: list[int]) -> tuple[str, ...]:
+        found = tuple(names[column] for column in chosen if names)
+        return found if all(found) and len(set(found)) == len(found) else ()
+
+    data = Dataset(table.numbers(columns), None, table.name, columns=named(columns), table=table)
+    if names and wanted.signature.columns and not wanted.columns:  # whatever their capitals
+        data = replace(data, columns=wanted.signature.columns)
+    if not labels or not wanted.reads_labels or wanted.refuses_labels:
+        return data
+    return labelled(replace(data, labels=named(labels)), table, labels)
+
+
+def labelled(data: Dataset, table: Table, labels: list[int]) -> Dataset:
+    if len(labels) == 1 and table.is_text(labels[0]):
+        return with_words(data, table.words(labels[0]), lambda row: table.place(row, labels[0]))
+    values = table.numbers(labels)
+    return replace(data, y=values[:, 0] if len(labels) == 1 else values)
+
+
+def _names(table: Table) -> list[str]:
+    """pandas's 0, 1, 2 are no names."""
+    names = [same_name(name) for name in table.header or ()]
+    filled = [name for name in names if name]
+    return [] if filled == list(map(str, range(len(filled)))) else names
+
+
+def _find(table: Table, name: str) -> int | None:
+    """Capitals count only where they tell two columns apart."""
+    names, name = [same_name(each) for each in table.header or ()], same_name(name)
+    found = [n for n, each in enumerate(names) if each == name]
+    found = found or [n for n, each in enumerate(names) if each.casefold() == name.casefold()]
+    if len(found) > 1:
+        raise KancError(f"{table.name} has {len(found)} columns named {name}. Rename all but one.")
+    return found[0] if found else None
+
+
+def find_columns(table: Table, wanted: Names, flag: str) -> list[int]:
+    """Each by its name, its number from 1, first or last; or a run of them, as in `a..d`."""
     places = {"first": 0, "last": table.width - 1} | {str(n + 1): n for n in range(table.width)}
-    if wanted not in places:
-        known = f"Its columns are {', '.join(names[:12])}." if names else "It has no header."
-        raise KancError(f"{table.path} has no column {wanted!r}. {known} {_HOW}")
-    return places[wanted]
+
+    def one(name: str) -> int:
+        found = _find(table, name)
+        if found is None and name.lower() not in places:
+            known = (
+                f"Its columns are {listed(table.header)}" if table.header else "It has no header"
+            )
+            raise KancError(f"{table.name} has no column {name!r}. {known}. Check {flag}.")
+        return places[name.lower()] if found is None else found
+
+    whole = isinstance(wanted, str) and _find(table, wanted) is not None
+    columns: list[int] = []
+    for name in [str(wanted)] if whole else split_names(wanted):
+        first, dots, last = name.partition("..")
+        is_run = dots and _find(table, name) is None
+        columns += range(one(first), one(last) + 1) if is_run else [one(name)]
+    if len(set(columns)) < len(columns) or (wanted and not columns):
+        raise KancError(f"{flag} names a column twice, or an empty run. Name each once.")
+    return columns
 
 
-def _guess(table: Table, first: int, last: int) -> int:
-    def holds_classes(column: int) -> bool:
-        if table.is_text(column):
-            return True
-        values = table.numbers([column])
+def _by_name(table: Table, wanted: Wanted) -> list[int] | None:
+    """The inputs, where both sides have names."""
+    chosen = split_names(wanted.columns)
+    if chosen and (_names(table) or by_place(chosen)):
+        return find_columns(table, wanted.columns, "--columns")
+    expected = wanted.signature.columns
+    if chosen or not expected or not _names(table):
+        return None
+    found = [_find(table, name) for name in expected]
+    missing = [n for n, c in zip(expected, found, strict=True) if c is None or found.count(c) > 1]
+    if missing:
+        others = [name for n, name in enumerate(_names(table)) if n not in found and name]
+        has = f" Its other columns are {listed(others)}." if others else ""
+        raise KancError(
+            f"{table.name} lacks the model's column{'s' * (len(missing) > 1)} {listed(missing)}."
+            f"{has} Add or rename {'them' if missing[1:] else 'it'}, or list this file's inputs in "
+            "the model's order with --columns."
+        )
+    return [column for column in found if column is not None]
+
+
+def _left_over(table: Table, others: list[int], wanted: Wanted) -> list[int]:
+    """The labels among the columns that are no inputs."""
+    signature, names = wanted.signature, [name.lower() for name in _names(table)]
+    found = [_find(table, name) for name in signature.labels]
+    if found and all(column in others for column in found):
+        return [column for column in found if column is not None]
+    if any(column is not None for column in found):
+        raise KancError(
+            f"{table.name} lacks the target {signature.labels[found.index(None)]}. Add it, or pass "
+            "--label none."
+        )
+    classes = set(signature.classes)
+    usual = [c for c in others if names and names[c] in (*LABEL_NAMES, "y")]
+    holders = [c for c in others if classes and set(map(same_name, table.text(c))) <= classes]
+    rest = [c for c in others if not (names and _is_about_the_row(table, c, names[c]))]
+    if len(usual) == 1 or len(holders) == 1:
+        return _said(table, usual if len(usual) == 1 else holders)
+    targets = len(rest) == wanted.outputs and not any(map(table.is_text, rest))
+    return _said(table, rest if (len(rest) == 1 or targets) and not signature.labels else [])
+
+
+def _is_about_the_row(table: Table, column: int, name: str) -> bool:
+    """An ID or a date, and not a class."""
+    if name in INDEX_NAMES or _CLOCK.search(name):
+        return True
+    return table.is_text(column) and len(set(table.text(column))) > max(10, len(table) // 2)
+
+
+def _said(table: Table, labels: list[int]) -> list[int]:
+    if labels:
+        titles = " and ".join(map(table.title, labels))
+        log.warning(f"assumed: the labels of {table.name} are in {titles} (--label settles it)")
+    return labels
+
+
+def _by_position(
+    table: Table, inputs: int | None, labels: list[int], wanted: Wanted
+) -> tuple[list[int], list[int]]:
+    """The inputs and labels, where the file's order is all there is to go by."""
+    names = [name.lower() for name in table.header or ()]
+    if not labels and names:  # beside x, y is a coordinate unless it comes last
+        is_output = table.width != inputs and ("x" not in names or names[-1] == "y")
+        usual = (*LABEL_NAMES, *("y",) * is_output)
+        labels = _said(table, [names.index(name) for name in usual if name in names][:1])
+    columns = [column for column in range(table.width) if column not in labels]
+    first_is_index = names and columns[:1] == [0] and names[0] in INDEX_NAMES
+    if first_is_index and (len(columns) != inputs or table.is_text(0) or _counts(table, 0)):
+        log.warning(f"assumed: the first column of {table.name} only numbers the rows")
+        columns = columns[1:]
+    if inputs is None:
+        return columns, labels
+
+    texts = [c for c in columns if table.is_text(c) and not _holds_truth(table, c)]
+    if texts and len(columns) - len(texts) >= inputs:  # no input is text
+        notes = [
+            c for c in texts if labels or _is_about_the_row(table, c, names[c] if names else "-")
+        ]
+        classes = [c for c in texts if c not in notes]
+        labels = labels or _said(table, classes if len(classes) == 1 else [])
+        columns = [column for column in columns if column not in texts]
+    spare = len(columns) - inputs
+    if not labels and spare == 1:
+        labels = _said(table, [_guess(table, columns, names)])
+    elif not labels and spare == wanted.outputs > 1 and wanted.reads_labels:
+        labels = _said(table, columns[inputs:])  # which the model's outputs must then bear out
+    columns = [column for column in columns if column not in labels]
+    if len(columns) != inputs:
+        besides = " besides its labels" if labels else ""
+        which = (
+            f" It has {listed([table.header[c] for c in columns], 20)}."
+            if names and table.header
+            else ""
+        )
+        remedy = _HOW if len(columns) > inputs else "Give one column for each input."
+        raise KancError(
+            f"{table.name} has {len(columns)} columns{besides}, but the model takes {inputs} "
+            f"inputs.{which} {remedy}"
+        )
+    return columns, labels
+
+
+def _holds_truth(table: Table, column: int) -> bool:
+    return {cell.lower() for cell in table.text(column)} <= TRUTH.keys()
+
+
+def _counts(table: Table, column: int) -> bool:
+    return len(table) > 2 and bool((np.diff(table.numbers([column])[:, 0]) == 1).all())
+
+
+def _guess(table: Table, columns: list[int], names: list[str]) -> int:
+    """The one column too many: the last, unless the first has as good a claim."""
+    first, last = (table.numbers([columns[end]])[:, 0] for end in (0, -1))
+
+    def holds_classes(values: Array) -> bool:
         return bool((values == np.rint(values)).all() and values.min() >= 0 and np.ptp(values) > 0)
 
-    if not holds_classes(first) or table.is_text(last):
-        return last
-    column = table.cells[:, first]
-    from_zero = table.is_text(first) or table.numbers([first]).max() <= max(len(set(column)), 9)
-    if holds_classes(last) or not from_zero or len(set(column)) == len(column) > 10:
-        raise KancError(f"{table.path} has one column more than the model has inputs. {_HOW}")
-    return first
-
-
-def _labels(table: Table, columns: list[int]) -> Array | None:
-    if len(columns) == 1 and table.is_text(columns[0]):
-        classes, codes = np.unique(table.words(columns[0]), return_inverse=True)
-        order = ", ".join(f"{name}={n}" for n, name in enumerate(classes[:12]))
-        log.warning(f"assumed: classes are numbered alphabetically: {order}")
-        return codes
-    if not columns:
-        return None
-    values = table.numbers(columns)
-    return values[:, 0] if len(columns) == 1 else values
+    distinct = len(set(first.tolist()))
+    rises = len(first) > 4 and len(columns) > 2 and bool((np.diff(first) > 0).all())
+    clocks = [c for c in columns[:-1] if names and _CLOCK.search(names[c])]
+    is_class = bool((last == np.rint(last)).all()) and 2 * len(set(last.tolist())) <= len(last)
+    doubtful = (rises or bool(clocks)) and not is_class
+    if holds_classes(first) and not doubtful:
+        from_zero = first.max() <= max(distinct, 9)
+        if not (holds_classes(last) or not from_zero or distinct == len(first) > 10):
+            return columns[0]
+        doubtful = True
+    if doubtful:
+        raise KancError(
+            f"{table.name} has one column more than the model has inputs, and it could be "
+            f"{table.title((clocks or columns)[0])} or {table.title(columns[-1])}. {_HOW}"
+        )
+    return columns[-1]

@@ -1,20 +1,17 @@
 """Rows with their labels, and the checks that they suit a model."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
+from kanc.formats.cells import same_name, spelled
+from kanc.formats.table import Table
 from kanc.ir.arrays import Array, Shape, show
 from kanc.ir.errors import KancError, warn
-from kanc.ir.evaluators.float64 import run_node
-from kanc.ir.graph import Graph
-from kanc.ir.layers import Kan
-
-_RANGE_ROWS = 128
 
 
 @dataclass(frozen=True)
@@ -23,12 +20,45 @@ class Dataset:
     y: Array | None = None
     name: str = "the data"
     checked: bool = False
+    columns: tuple[str, ...] = ()  # the names of x's
+    labels: tuple[str, ...] = ()  # the names of y's columns
+    # Where labels are words, y numbers these, and each comes with the first place that has it.
+    words: Mapping[str, str] = field(default_factory=dict)
+    table: Table | None = None  # every column of the source, for `run --keep`
 
     def __len__(self) -> int:
         return len(self.x)
 
     def take(self, rows: Array | slice | None) -> "Dataset":
         return replace(self, x=self.x[rows], y=None if self.y is None else self.y[rows])
+
+
+def with_words(data: Dataset, words: Sequence[str], place: Callable[[int], str]) -> Dataset:
+    """`data` labelled by a class name for each row."""
+    names, first, codes = np.unique(
+        [same_name(word) for word in words], return_index=True, return_inverse=True
+    )
+    places = {str(name): place(row) for name, row in zip(names, first.tolist(), strict=True)}
+    return replace(data, y=codes, words=places)
+
+
+def with_labels(data: Dataset, labels: Any, name: str) -> Dataset:
+    """`data` labelled by an array or a list, of numbers or of class names."""
+    values = (
+        labels
+        if hasattr(labels, "detach")
+        else np.asarray(labels, object if isinstance(labels, list) else None)
+    )
+    if isinstance(values, np.ndarray) and values.dtype.kind in "OUS" and values.size:
+        cells = [c.decode() if isinstance(c, bytes) else c for c in values.ravel().tolist()]
+        if values.size == len(np.atleast_1d(values)) and any(
+            isinstance(cell, str) for cell in cells
+        ):
+            words = [spelled(cell) for cell in cells]
+            if "" in words:
+                raise KancError(f"row {words.index('')} of {name} has no label. Remove the row.")
+            return with_words(data, words, lambda row: f"row {row} of {name}")
+    return replace(data, y=as_numbers(labels, name))
 
 
 def as_numbers(values: Any, name: str) -> Array:
@@ -85,29 +115,6 @@ def checked(data: Dataset, shape: Shape) -> Dataset:
                 "the row."
             )
     return replace(data, x=x, y=y, checked=True)
-
-
-def warn_if_off_grid(graph: Graph, data: Dataset) -> None:
-    """Warn where the first layers see values far outside their grid, as with unscaled pixels."""
-    sample = data.x[:: max(1, len(data) // _RANGE_ROWS)].astype(np.float64)
-    values = {}
-    for name, value in graph.walk(sample, run_node):
-        values[name] = value
-        node = graph.by_name.get(name)
-        if node is not None and isinstance(node.op, Kan) and node.op.basis is not None:
-            if node.op.basis.grid is None:
-                return
-            x = np.moveaxis(values[node.inputs[0]], node.op.axis(value.ndim - 1) + 1, -1)
-            low, high = node.op.basis.grid.T
-            far = np.abs(x - (low + high) / 2) > high - low
-            if far.mean() > 0.02:
-                warn(
-                    f"{far.mean():.0%} of the values that {data.name} gives {name} lie far "
-                    f"outside its grid: they span {x.min():.4g} to {x.max():.4g}, the grid "
-                    f"{low.min():.4g} to {high.max():.4g}. Scale the data as it was scaled in "
-                    "training."
-                )
-            return
 
 
 def warn_if_shared(sets: Mapping[str, Dataset | None]) -> None:

@@ -1,64 +1,115 @@
-"""Find the inputs and labels in whatever the user has."""
+"""Read whatever kind of data the user has."""
 
+import math
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from kanc.data.columns import split_table
-from kanc.data.dataset import Dataset, as_numbers, checked, warn_if_off_grid
+from kanc.data.columns import Wanted, split_table
+from kanc.data.dataset import Dataset, with_words
+from kanc.data.objects import SPLITS, Request, Role, from_object
 from kanc.formats import arrays
+from kanc.formats.delimited import read_delimited
 from kanc.formats.files import sniff
-from kanc.formats.table import read_table
-from kanc.formats.torch_file import Instance, read_safetensors, read_torch
-from kanc.ir.arrays import Array, Shape
+from kanc.formats.frames import is_frame, read_parquet
+from kanc.formats.images import read_images
+from kanc.formats.matlab import read_matlab
+from kanc.formats.table import Table
+from kanc.formats.torch_file import read_safetensors, read_torch
+from kanc.formats.workbook import is_workbook, read_workbook
+from kanc.ir.arrays import Shape
 from kanc.ir.errors import KancError, log
-from kanc.ir.graph import Graph
 
-# A path, an array, a tensor, (x, y), a dict of them, or an iterable of batches such as a
+# A path, an array, a tensor, a frame, (x, y), a dict of them, or an iterable of batches such as a
 # DataLoader.
 DataLike = Any
-Role = Literal["train", "val", "test"]
-
-_INPUTS = ("x", "input", "inputs", "data", "images", "image", "features", "arr_0")
-_LABELS = ("y", "label", "labels", "target", "targets", "output", "outputs", "arr_1")
-_SPLITS = {
-    "train": ("train", ""),
-    "val": ("", "val", "valid", "validation", "test"),
-    "test": ("", "test", "val", "valid", "validation"),
-}
-_MAX_BATCH_BYTES = 4 << 30
 
 
-def load_for(graph: Graph, source: DataLike, role: Role, label: str | None = None) -> Dataset:
-    """`source` as checked rows for `graph`. `role` picks a split where a file holds several."""
-    if isinstance(source, Dataset) and source.checked:
-        return source
-    data = checked(read_data(source, role, graph.input_shape, label), graph.input_shape)
-    warn_if_off_grid(graph, data)
-    return data
+@dataclass(frozen=True)
+class Deferred:
+    """Data that can be read only once the shape of a row is known."""
+
+    read: Callable[[Role, Shape | None], Dataset]
 
 
 def read_data(
-    source: DataLike, role: Role, shape: Shape | None, label: str | None = None
+    source: DataLike, role: Role, shape: Shape | None, wanted: Wanted | str | None = None
 ) -> Dataset:
+    """`role` picks a split where a file holds several. As text, `wanted` names the labels."""
+    request = Request(role, shape, wanted if isinstance(wanted, Wanted) else Wanted(wanted))
     if isinstance(source, Dataset):
         return source
+    if isinstance(source, Deferred):
+        return source.read(role, shape)
     if not isinstance(source, str | os.PathLike):
-        return _from_object(source, role, "the data")
-    path = Path(source)
+        return from_object(source, request, "the data")
+    found = _read_path(*without_sheet(Path(source)), request)
+    if isinstance(found, Table):
+        return split_table(found, shape, request.wanted)
+    return replace(found, y=None, words={}) if request.wanted.refuses_labels else found
+
+
+def rereadable(source: DataLike, role: Role) -> DataLike:
+    """An iterator can be read only once, and a loader may shuffle each time."""
+    stays = isinstance(source, str | os.PathLike | tuple | Mapping | Deferred) or is_frame(source)
+    return source if stays else read_data(source, role, None)
+
+
+def without_sheet(path: Path) -> tuple[Path, str | None]:
+    """A path may name a workbook's sheet, as in book.xlsx#Sheet2."""
+    book, mark, sheet = path.name.rpartition("#")
+    if mark and book and not path.exists() and path.with_name(book).is_file():
+        return path.with_name(book), sheet
+    return path, None
+
+
+def _read_path(path: Path, sheet: str | None, request: Request) -> Table | Dataset:
+    splits, known = SPLITS[request.role], request.wanted.known
+    if path.is_dir():
+        return _from_images(path, request)
     kind = sniff(path)
+    with path.open("rb") as file:
+        head = file.read(8)
+    if head.startswith(b"PK") and is_workbook(path):
+        return read_workbook(path, sheet, splits, known)
+    if sheet is not None:
+        raise KancError(f"{path} is no workbook, so it has no sheets. Drop #{sheet}.")
+    if head.startswith(b"\xd0\xcf\x11\xe0") or path.suffix.lower() in (".ods", ".xlsb", ".numbers"):
+        raise KancError(f"{path} is an old, locked or foreign workbook. Save it as xlsx or CSV.")
+    if head.startswith(b"PAR1\x15"):
+        return read_parquet(path)
+    if head.startswith((b"MATLAB 5", b"MATLAB 7")):
+        return _by_rows(from_object(read_matlab(path), request, str(path)), request.shape)
     if kind == "idx" or (kind == "gzip" and arrays.is_gzipped_idx(path)):
         return _from_idx(path, kind == "gzip")
     if kind in ("gzip", "other"):
-        return split_table(read_table(path, kind == "gzip"), shape, label)
-    if kind == "torch" and path.suffix.lower() in (".xlsx", ".ods"):
-        raise KancError(f"{path} is a spreadsheet. Save it as CSV.")
+        return read_delimited(path, kind == "gzip", known)
     readers = {"npy": arrays.read_npy, "npz": arrays.read_npz, "safetensors": read_safetensors}
-    return _from_object(readers.get(kind, read_torch)(path), role, str(path), label)
+    return from_object(readers.get(kind, read_torch)(path), request, str(path))
+
+
+def _from_images(folder: Path, request: Request) -> Dataset:
+    images = read_images(folder, SPLITS[request.role], request.shape)
+    table = Table(str(folder), ["file"], [np.array(images.files, object)])
+    data = Dataset(images.pixels, None, str(folder), table=table)
+    if images.classes is None or not request.wanted.reads_labels:
+        return data
+    return with_words(data, images.classes, lambda row: str(folder / images.files[row]))
+
+
+def _by_rows(data: Dataset, shape: Shape | None) -> Dataset:
+    """MATLAB's users often keep a sample in each column."""
+    x, y = data.x, data.y
+    if shape and x.ndim == 2 and x.shape[0] == math.prod(shape) != x.shape[1]:
+        log.warning(f"assumed: {data.name} has a sample in each column")
+        x = x.T
+    turned = y is not None and y.ndim == 2 and y.shape[1] == len(x) != y.shape[0]
+    return replace(data, x=x, y=y.T if y is not None and turned else y)
 
 
 def _from_idx(path: Path, gzipped: bool) -> Dataset:
@@ -67,110 +118,3 @@ def _from_idx(path: Path, gzipped: bool) -> Dataset:
         return Dataset(arrays.read_idx(path, gzipped), None, str(path))
     log.warning(f"assumed: {labels.name} holds the labels of {path.name}")
     return Dataset(arrays.read_idx(path, gzipped), arrays.read_idx(labels, gzipped), str(path))
-
-
-def _is_array(value: object) -> bool:
-    return hasattr(value, "shape")
-
-
-def _from_object(value: Any, role: Role, name: str, label: str | None = None) -> Dataset:
-    if (
-        isinstance(value, Instance) and {"dataset", "indices"} <= value.attributes.keys()
-    ):  # a Subset
-        whole = _from_object(value.attributes["dataset"], role, name, label)
-        return whole.take(np.asarray(value.attributes["indices"]))
-    if (
-        isinstance(value, tuple)
-        and len(value) == 2
-        and all(isinstance(part, list) for part in value)
-    ):
-        value = tuple(as_numbers(part, name) for part in value)
-    if isinstance(value, Instance):
-        value = value.attributes.get("tensors", value.attributes)
-    value = getattr(value, "tensors", value)  # a TensorDataset
-    if isinstance(value, Mapping):
-        return _from_mapping(value, role, name, label)
-    if isinstance(value, tuple | list) and len(value) in (1, 2) and _is_array(value[0]):
-        x, y = value[0], value[1] if len(value) == 2 else None
-        # Two arrays alike in a list are two batches; a tuple is always (x, y).
-        if not (
-            isinstance(value, list) and x.ndim > 1 and getattr(y, "shape", ())[1:] == x.shape[1:]
-        ):
-            return Dataset(as_numbers(x, name), None if y is None else as_numbers(y, name), name)
-    if not isinstance(value, Iterable) and hasattr(value, "__getitem__") and not _is_array(value):
-        from torch.utils.data import DataLoader  # a map-style dataset gives single rows
-
-        value = DataLoader(value, batch_size=256)
-    plain = isinstance(value, list | tuple) and not (value and _holds_arrays(value[0]))
-    if _is_array(value) or plain or not isinstance(value, Iterable):
-        return Dataset(as_numbers(value, name), None, name)
-    return _from_batches(value, role, name)
-
-
-def _holds_arrays(item: Any) -> bool:
-    return (
-        _is_array(item)
-        or isinstance(item, Mapping)
-        or (isinstance(item, tuple | list) and bool(item) and _is_array(item[0]))
-    )
-
-
-def _from_batches(batches: Any, role: Role, name: str) -> Dataset:
-    parts: list[Dataset] = []
-    size = 0
-    for batch in batches:
-        parts.append(
-            _from_object(tuple(batch[:2]) if isinstance(batch, list | tuple) else batch, role, name)
-        )
-        if parts[-1].x.ndim == 1 or (parts[-1].y is not None and not parts[-1].y.ndim):  # one row
-            parts[-1] = parts[-1].take(np.newaxis)
-        size += parts[-1].x.nbytes
-        if size > _MAX_BATCH_BYTES:
-            raise KancError(
-                f"{name} gives more than {_MAX_BATCH_BYTES >> 30} GiB. Pass fewer batches."
-            )
-    try:
-        labels: list[Array] = [part.y for part in parts if part.y is not None]
-        y = np.concatenate(labels) if labels else None
-        return Dataset(np.concatenate([part.x for part in parts]), y, name)
-    except ValueError as error:
-        raise KancError(
-            f"the batches of {name} do not join ({error}). Give batches of one shape."
-        ) from None
-
-
-def _from_mapping(entries: Mapping[Any, Any], role: Role, name: str, label: str | None) -> Dataset:
-    keys = {
-        str(key).lower(): key
-        for key, value in entries.items()
-        if _is_array(value) or isinstance(value, list)
-    }
-    if (
-        label is not None
-        and label not in entries
-        and label.lower() not in _LABELS
-        and "y" not in keys
-    ):
-        raise KancError(f"{name} has no entry {label!r}. It holds {', '.join(list(keys)[:8])}.")
-    if "arr_2" in keys:
-        raise KancError(f"{name} holds more than two arrays without names. Save them as x and y.")
-    for split in _SPLITS[role]:
-
-        def find(words: tuple[str, ...], split: str = split) -> Any:
-            forms = [
-                form
-                for w in words
-                for form in ((f"{split}_{w}", f"{w}_{split}") if split else (w,))
-            ]
-            return next((keys[form] for form in forms if form in keys), None)
-
-        x, y = find(_INPUTS), label if label in entries else find(_LABELS)
-        if x is None and not split and len(keys) == 1:
-            x, y = next(iter(keys.values())), None
-        if x is not None:
-            if split:
-                log.warning(f"assumed: {x} of {name} holds the rows to use")
-            labels = None if y is None else as_numbers(entries[y], f"{y} of {name}")
-            return Dataset(as_numbers(entries[x], f"{x} of {name}"), labels, name)
-    found = ", ".join(list(keys)[:8]) or "no arrays"
-    raise KancError(f"{name} holds {found}. Name the inputs x, and any labels y.")

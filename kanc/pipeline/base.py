@@ -8,7 +8,7 @@ from typing import Any, ClassVar, TypeVar
 from kanc import options
 from kanc.ir.errors import KancError
 from kanc.ir.graph import Graph, source_layer
-from kanc.pipeline.context import Context, make_context
+from kanc.pipeline.context import Context, begin
 from kanc.pipeline.sequence import run_in_order
 
 T = TypeVar("T")
@@ -35,7 +35,7 @@ class Pass(options.Configured):
 
     def run(self, graph: Graph, data: Any = None, **settings: Any) -> Graph:
         """Run this pass alone. It takes the keywords of `Pipeline.run`."""
-        return run_in_order([self], graph, make_context(graph, data, **settings))
+        return run_in_order([self], *begin(graph, data, **settings))
 
     def __str__(self) -> str:
         values = {item.name: getattr(self, item.name) for item in fields(self)}

@@ -1,17 +1,23 @@
 """What the passes of one run share."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kanc.calibration.fidelity import Judge, Task, infer_task
-from kanc.data import DataLike, Dataset, load_for
+from kanc.calibration.fidelity import Judge
+from kanc.calibration.outputs import Task, spreads
+from kanc.data import DataLike, Dataset
+from kanc.data.dataset import warn_if_shared
 from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError, log
 from kanc.ir.graph import Graph
+from kanc.ir.signature import Signature
+from kanc.pipeline.evidence import Doubt
+from kanc.pipeline.intake import Intake, Told
 
 if TYPE_CHECKING:
     from kanc.calibration.statistics import Moments
@@ -36,6 +42,9 @@ class Context:
     recipe: list[str] = field(default_factory=list)
     scratch: list[Path] = field(default_factory=list)  # checkpoints, removed when the run ends
     frontier: list[dict[str, object]] = field(default_factory=list)
+    evaluation: Dataset | None = field(default=None, kw_only=True)  # to report on, and no more
+    doubt: Doubt | None = field(default=None, kw_only=True)  # of the labels
+    guessed_task: Task | None = field(default=None, kw_only=True)
     _recorded: tuple[Graph | None, dict[str, Any]] = (None, {})  # the reference's activations
     _measured: dict[tuple[int, ...], tuple[Graph, dict[str, "Moments"]]] = field(
         default_factory=dict
@@ -95,18 +104,41 @@ class Context:
         """The source's outputs for the rows to fit on."""
         return self.predict(self.source, self.fitting.x)
 
+    @property
+    def signature(self) -> Signature:
+        return self.source.signature
+
     @cached_property
     def task(self) -> Task:
+        """Where that is unclear, the stricter reading: a regressor."""
         if self.declared_task is not None:
             return self.declared_task
-        labels = next(
-            (rows.y for rows in (self.data, self.val) if rows and rows.y is not None), None
-        )
-        task = infer_task(self.sample, labels)
-        if labels is None:
-            kind = "classifier" if task == "classify" else "regressor"
-            log.warning(f"assumed: the model is a {kind}, by its outputs (--task settles it)")
-        return task
+        kind = "classifier" if self.guessed_task == "classify" else "regressor"
+        log.warning(f"assumed: the model is a {kind}, by its outputs (--task settles it)")
+        return self.guessed_task or "regress"
+
+    def require_task(self, who: str) -> None:
+        if self.declared_task is None and self.guessed_task is None:
+            raise KancError(
+                f"{who} is in accuracy points for a classifier, and in percent of the spread for a "
+                "regressor, and these outputs could be either. Pass --task classify or --task "
+                "regress, or give labels."
+            )
+
+    def require_sound_labels(self, from_scratch: bool = False) -> None:
+        """Call this before labels are fitted or judged on."""
+        if self.doubt is not None and not (from_scratch and self.doubt.untrained):
+            raise KancError(self.doubt.reason)
+        if self.doubt is not None:
+            log.warning("assumed: the model is yet to be trained, since it scores as chance does")
+            self.doubt = None
+
+    @cached_property
+    def spread(self) -> Array | None:
+        """[outputs]: what each of a regressor's outputs is weighed by, if it has several."""
+        if math.prod(self.source.output_shape) == 1 or self.task == "classify":
+            return None
+        return spreads(self.sample) if self.signature.spread is None else self.signature.spread
 
     @property
     def activation_bits(self) -> int:
@@ -115,7 +147,9 @@ class Context:
 
     @cached_property
     def judge(self) -> Judge:
-        return Judge(self.predict(self.source, self.held_out.x), self.held_out.y, self.task)
+        self.require_sound_labels()
+        rows = self.held_out
+        return Judge(self.predict(self.source, rows.x), rows.y, self.task, self.signature)
 
     def refit(self, graph: Graph) -> Graph:
         from kanc.calibration.layerwise_fit import refit
@@ -131,48 +165,72 @@ class Context:
 
         # A search scores the same layers again and again. The graph is held so that ids stay valid.
         key = tuple(id(node.op) for node in graph.nodes)
-        entry = self._measured.pop(key, None)
+        entry, rows = self._measured.pop(key, None), self.calibration[: self._fewer(_SCORING_ROWS)]
         entry = entry or (
             graph,
-            measure(graph, self.calibration[: self._fewer(_SCORING_ROWS)], self.seed, self.device),
+            measure(graph, rows, self.seed, self.device, self.spread),
         )
         self._measured = dict([*list(self._measured.items())[-2:], (key, entry)])
         return entry[1]
 
 
-def make_context(
+def take_intake(data: DataLike | None, settings: dict[str, Any]) -> Intake:
+    """Removes from `settings` the other data, and what the user says of it."""
+    told = Told(**{f.name: settings.pop(f.name) for f in fields(Told) if f.name in settings})
+    val, evaluation = settings.pop("val", None), settings.pop("evaluation", None)
+    return Intake(told, {"train": data, "val": val, "test": evaluation})
+
+
+def begin(graph: Graph, data: DataLike | None = None, **settings: Any) -> tuple[Graph, Context]:
+    """`graph` with its scalers and its signature, and the context to run passes on it in.
+
+    `data` is fitted on, and `val` only judged on. The rest are the fields of `Told`, and the
+    keywords of `begin_with`.
+    """
+    return begin_with(graph, take_intake(data, settings), **settings)
+
+
+def begin_with(
     graph: Graph,
-    data: DataLike | None = None,
+    intake: Intake,
     *,
-    val: DataLike | None = None,
     source: Graph | None = None,
-    task: Task | None = None,
     seed: int = 0,
     device: str = "cpu",
     rows: int = CALIBRATION_ROWS,
     checkpoints: str | Path | None = None,
-) -> Context:
-    """`data` is fitted on, `val` only judged on. `source` is the dense model, if `graph` is not.
+) -> tuple[Graph, Context]:
+    """`source` is the dense model, if `graph` is not.
 
     Closed-form fits use at most `rows` rows. Training saves to, and resumes from, `checkpoints`.
     """
     if not isinstance(graph, Graph):
         raise KancError("passes take a graph. Get one from kanc.load or kanc.trace.")
-    if task not in (None, "classify", "regress") or rows < 1 or seed < 0:
-        raise KancError("task is classify or regress, rows at least 1, and seed at least 0")
-    source = source or graph
-    if (source.input_shape, source.output_shape) != (graph.input_shape, graph.output_shape):
+    if rows < 1 or seed < 0:
+        raise KancError("rows is at least 1, and seed at least 0")
+    if source and (source.input_shape, source.output_shape) != (
+        graph.input_shape,
+        graph.output_shape,
+    ):
         raise KancError("the source and the model differ in their input or output. Check --source.")
-    return Context(
+    device = _checked_device(device)
+    graph, source, found = intake.settle(graph, source, device)
+    data, val, evaluation = found.sets.get("train"), found.sets.get("val"), found.sets.get("test")
+    warn_if_shared({"--data": data, "--val": val, "--eval": evaluation})
+    task: Any = found.signature.task or None
+    return graph, Context(
         source=source,
         reference=source,
-        data=None if data is None else load_for(graph, data, "train"),
-        val=None if val is None else load_for(graph, val, "val"),
+        data=data,
+        val=val,
         seed=seed,
-        device=_checked_device(device),
+        device=device,
         rows=rows,
         declared_task=task,
         checkpoints=None if checkpoints is None else Path(checkpoints),
+        evaluation=evaluation,
+        doubt=found.doubt,
+        guessed_task=found.guess,
     )
 
 

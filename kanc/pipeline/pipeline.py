@@ -7,7 +7,7 @@ from kanc.data import DataLike
 from kanc.ir.errors import KancError
 from kanc.ir.graph import Graph
 from kanc.pipeline.base import Pass
-from kanc.pipeline.context import Context, make_context
+from kanc.pipeline.context import Context, begin
 from kanc.pipeline.sequence import run_in_order
 from kanc.pipeline.spec import parse
 
@@ -27,9 +27,9 @@ class Pipeline:
     def run(self, graph: Graph, data: DataLike | None = None, **settings: Any) -> Graph:
         """The graph after every pass. Its `recipe` is a spec that replays this run.
 
-        The settings are the keywords of `make_context`.
+        The settings are the keywords of `begin`.
         """
-        return self.apply(graph, make_context(graph, data, **settings))
+        return self.apply(*begin(graph, data, **settings))
 
     def apply(self, graph: Graph, context: Context) -> Graph:
         return run_in_order(self.passes, graph, context)

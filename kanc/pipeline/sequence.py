@@ -44,7 +44,7 @@ def run_in_order(passes: Sequence[Step], graph: Graph, context: Context) -> Grap
             graph = step.apply(graph, context)
             if not isinstance(graph, Graph):
                 raise GraphError(f"it returned {type(graph).__name__}, not a graph")
-            verify(graph)
+            graph = verify(_signed(graph, context))
         except GraphError as error:
             earlier = ",".join(map(str, passes[:place]))
             after = f" (after {earlier})" if earlier else ""
@@ -55,3 +55,11 @@ def run_in_order(passes: Sequence[Step], graph: Graph, context: Context) -> Grap
         with suppress(OSError):
             path.unlink()
     return replace(graph, recipe=",".join(filter(None, context.recipe)) if passes else graph.recipe)
+
+
+def _signed(graph: Graph, context: Context) -> Graph:
+    """A pass that builds a new graph of the same shapes need not know about the signature."""
+    source = context.source
+    alike = (graph.input_shape, graph.output_shape) == (source.input_shape, source.output_shape)
+    lost = alike and source.signature.known() and not graph.signature.known()
+    return replace(graph, signature=source.signature) if lost else graph

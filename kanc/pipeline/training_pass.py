@@ -72,12 +72,15 @@ class Learning(Pass):
         from kanc.training.loop import Plan, Trainer
         from kanc.training.model import Trainable
         from kanc.training.objective import TaskLoss
+        from kanc.training.paces import own_paces
 
         rows, task = context.fitting, context.task
         wanted = self.loss or ("distill" if rows.y is None else with_labels)
         labels = None if wanted == "distill" else rows.y
+        if labels is not None:
+            context.require_sound_labels()
         teacher = None if wanted == "labels" else context.teacher
-        loss = TaskLoss(task, context.sample, labels, teacher, self.temperature)
+        loss = TaskLoss(task, context.sample, labels, teacher, self.temperature, context.spread)
         batch = self.batch_for(len(rows), graph)
         gate_rate = min(0.5, gate_travel / (self.epochs * math.ceil(len(rows) / batch)))
         plan = Plan(
@@ -103,8 +106,14 @@ class Learning(Pass):
             checkpoint = Checkpoint(context.checkpoints or cache_folder("checkpoints"), identity)
             context.scratch.append(checkpoint.path)
             model = Trainable(small, bits)
-            model.centre({name: found.mean for name, found in context.moments(small).items()})
-            return Trainer(model, rows.x, loss, plan, pressure, badness).run(checkpoint)
+            moments = context.moments(small)
+            model.centre({name: found.mean for name, found in moments.items()})
+            paces = (
+                own_paces(model, moments, 1.0 if context.spread is not None else float(loss.spread))
+                if task == "regress"
+                else {}
+            )
+            return Trainer(model, rows.x, loss, plan, pressure, badness, paces).run(checkpoint)
 
         # Later refits aim at these weights, since the source's hidden values no longer apply.
         context.reference = on_compact(graph, run)

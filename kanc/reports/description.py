@@ -2,12 +2,13 @@
 
 from typing import Any
 
+from kanc.data.ranges import full_signature
 from kanc.ir.arrays import show
 from kanc.ir.cost import Tally, layer_cost, total_cost
 from kanc.ir.graph import Graph
 from kanc.ir.printer import family, number_type
 
-_MOST_LAYERS = 12
+_MOST_LAYERS, _MOST_OUTPUTS = 12, 8
 
 
 def describe(graph: Graph) -> dict[str, Any]:
@@ -25,7 +26,11 @@ def describe(graph: Graph) -> dict[str, Any]:
         }
         for name, layer in graph.layers.items()
     ]
-    ends = {"input_shape": list(graph.input_shape), "output_shape": list(graph.output_shape)}
+    ends: dict[str, Any] = {
+        "input_shape": list(graph.input_shape),
+        "output_shape": list(graph.output_shape),
+    }
+    ends["signature"] = full_signature(graph).to_json()
     return {**ends, **_figures(total_cost(graph)), "layers": layers, "recipe": graph.recipe}
 
 
@@ -62,10 +67,26 @@ def before_and_after(report: dict[str, Any]) -> list[list[str]]:
         ("rho_bit", ".4f"),
     ):
         rows.append([key.replace("t_by", "t by"), *(format(side[key], form) for side in sides)])
-    if metric := measured.get("metric"):
+    each = measured.get("outputs", [])
+    if (metric := measured.get("metric")) and len(each) < 2:
         rows.append([metric, *(quality(metric, measured[side]) for side in ("source", "result"))])
-    if measured:
-        rows.append(
-            ["output change", "", f"{measured['output_change_percent']:.2f}% of the spread"]
-        )
+    shown = worst_first(each, "change_percent") if len(each) > 1 else []
+    for output in shown if metric else ():
+        errors = (quality(metric, output[side]) for side in ("source", "result"))
+        rows.append([f"{metric} of {output['name']}", *errors])
+    for output in shown:
+        change = f"{output['change_percent']:.2f}% of its spread"
+        rows.append([f"change in {output['name']}", "", change])
+    if measured and not shown:
+        change = f"{measured['output_change_percent']:.2f}% of the spread"
+        rows.append(["output change", "", change])
+    if len(shown) < len(each) > 1:
+        rows.append([f"{len(each) - len(shown):,} other outputs", "", "changed less"])
     return rows
+
+
+def worst_first(outputs: list[dict[str, Any]], key: str) -> list[dict[str, Any]]:
+    """All of a few outputs, in their own order; or the worst of many."""
+    if len(outputs) <= _MOST_OUTPUTS:
+        return outputs
+    return sorted(outputs, key=lambda output: -output[key])[: _MOST_OUTPUTS // 2]

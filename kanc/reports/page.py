@@ -13,6 +13,7 @@ from kanc.ir.cost import layer_cost
 from kanc.ir.evaluators.float64 import compute, features, run_node
 from kanc.ir.graph import Graph
 from kanc.ir.layers import Edges, Kan, Layer
+from kanc.ir.signature import Signature
 from kanc.pipeline.context import Context
 from kanc.reports.description import before_and_after, layer_shape
 
@@ -44,6 +45,7 @@ def render(report: dict[str, Any], sections: list[Section], context: Context, re
     return environment.get_template("report.html").render(
         report=report,
         sections=sections,
+        signature=Signature.from_json(report["result"]["signature"]).summary(_MOST_CELLS),
         table=before_and_after(report),
         frontier=_frontier(report),
         layers=layers[:_MOST_LAYERS],

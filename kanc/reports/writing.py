@@ -23,6 +23,12 @@ def check_name(path: Path) -> None:
         raise KancError(f"{path} names no kind of report. End it in .json or .html.")
 
 
+def is_report(path: Path) -> bool:
+    with path.open("rb") as file:
+        head = b"".join(file.read(1024).split())
+    return head.startswith(b'{"source":{"input_shape"') or b"<title>kanc:" in head
+
+
 def collect(
     context: Context, result: Graph, artifact: dict[str, Any], measured: dict[str, Any]
 ) -> dict[str, Any]:

@@ -56,6 +56,8 @@ class Descent:
         self._step_seconds = 0.0
 
     def run(self, seconds: float) -> Trial:
+        if self.trials.is_hopeless:
+            return self.start
         if not self.start.within and self.graph is not self.context.source:
             raise KancError(
                 "the passes before the search already break its budget: the model "

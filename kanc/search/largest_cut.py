@@ -33,7 +33,7 @@ def largest_cut(cut: Cut, graph: Graph, context: Context) -> Graph:
     )
     best = None
     for _ in track(range(_MOST_TRIALS), "choosing a cut"):
-        if not candidates:
+        if not candidates or trials.is_hopeless:
             break
         k, keep = candidates[len(candidates) // 3]  # low, since small candidates are quick to try
         step, candidate = cut(k if k < most else None, keep if keep < 1 else None)

@@ -15,6 +15,7 @@ from kanc.pipeline.base import Pass
 from kanc.pipeline.context import Context
 
 _FEWEST_ROWS, _ENOUGH_ROWS = 20, 100
+_ROOM = 2  # times the least noise, for a budget that lets a few answers change
 
 
 @dataclass(frozen=True)
@@ -33,15 +34,18 @@ class Trials:
     def __init__(
         self, context: Context, budget: float, errors: float, seconds: float = math.inf
     ) -> None:
-        self.context, self.budget, self.errors = context, budget, errors
+        self.context, self.budget, self._spare = context, budget, errors
         self.judge, self.rows = context.judge, context.held_out
         # A standard error is itself uncertain on few rows, and on very few it says nothing.
-        self.errors *= 1 + _ENOUGH_ROWS / len(self.rows) / 2
-        self._can_judge = len(self.rows) >= _FEWEST_ROWS or budget == math.inf
+        self.errors = errors * (1 + _ENOUGH_ROWS / len(self.rows) / 2)
+
         self.deadline = time.monotonic() + seconds
         # The noise of a candidate that changes nothing is the least that any can have.
-        floor = self.judge.drop(self.judge.source, context.val is not None).bound(errors)
-        if (
+        floor = self.judge.drop(self.judge.source, context.val is not None).bound(self.errors)
+        self.is_hopeless = budget < math.inf and (len(self.rows) < _FEWEST_ROWS or floor > budget)
+        if self.is_hopeless:
+            warn(f"{self._shortfall(floor)} The model is unchanged.")
+        elif (
             budget < math.inf
             and self.judge.task == "classify"
             and context.val is None
@@ -57,12 +61,22 @@ class Trials:
                 f"{len(self.rows)} validation rows are too few to bound a regressor's error, so "
                 f"the cut will be cautious or none. Pass --val with {_ENOUGH_ROWS} rows or more."
             )
-        elif 3 * floor > budget:
-            warn(
-                f"{len(self.rows)} validation rows are too few to resolve a loss of {budget:g} "
-                "points, so the cut will be cautious. Pass --val with "
-                f"{math.ceil(3 * floor / max(budget, 1e-3) * len(self.rows)):,} rows or more."
+        elif _ROOM * floor > budget:
+            warn(f"{self._shortfall(floor)} The cut will be cautious.")
+
+    def _shortfall(self, floor: float) -> str:
+        rows, budget = len(self.rows), self.budget
+        if rows < _FEWEST_ROWS and (not floor or _ROOM * floor > 50):
+            return (
+                f"{rows} validation rows are too few to bound any loss. Pass --val with "
+                f"{_ENOUGH_ROWS} rows or more."
             )
+        needed = _ROOM * 100 * self._spare / max(budget, 1e-3) + _ENOUGH_ROWS / 2
+        return (
+            f"{rows} validation rows are too few to resolve a loss of {budget:g} points; they "
+            f"could resolve about {_ROOM * floor:.2g}. Raise --max-drop to that, or pass --val "
+            f"with {math.ceil(needed):,} rows or more."
+        )
 
     @property
     def seconds_left(self) -> float:
@@ -74,8 +88,8 @@ class Trials:
         drop = ranks.agreed(self.judge.drop(outputs, self.context.val is not None))
         spec = ",".join(map(str, recipe))
         whole = replace(small, recipe=",".join(filter(None, [*self.context.recipe, spec])))
-        size, distortion = len(to_bytes(whole)), ranks.agreed(self.judge.change(outputs).value ** 2)
-        within = self._can_judge and drop.bound(self.errors) <= self.budget
+        size, distortion = len(to_bytes(whole)), ranks.agreed(self.judge.distortion(outputs))
+        within = not self.is_hopeless and drop.bound(self.errors) <= self.budget
         trial = Trial(tuple(recipe), graph, drop, distortion, size, within)
         self.context.frontier.append(
             {

@@ -18,6 +18,7 @@ from kanc.progress import track
 from kanc.training.checkpoints import Checkpoint
 from kanc.training.model import Trainable
 from kanc.training.objective import Pressure, TaskLoss
+from kanc.training.paces import Paces
 
 Badness = Callable[[Graph], tuple[float, ...]]  # on validation rows; lower is better
 
@@ -49,9 +50,10 @@ class Trainer:
         plan: Plan,
         pressure: Pressure,
         badness: Badness | None,
+        paces: Paces,
     ) -> None:
         self.model, self.loss, self.plan = model.to(plan.device), loss, plan
-        self.pressure, self.badness = pressure, badness
+        self.pressure, self.badness, self.paces = pressure, badness, paces
         self.x = torch.from_numpy(x) if x.flags.writeable else tensor(x)
         self.per_epoch = math.ceil(len(x) / plan.batch)
         self.steps = max(1, round(plan.epochs * self.per_epoch))
@@ -117,7 +119,10 @@ class Trainer:
                 f"{step + 1} of {self.steps}. Lower lr, and check that the data is scaled as it "
                 "was in training."
             )
+        before = [values.detach().clone() for values in self.paces]
         self.optimizer.step()
+        for (values, pace), old in zip(self.paces.items(), before, strict=True):
+            values.data.copy_(old + (values.data - old) * pace.to(old.device))
 
     def _judge(self) -> None:
         if self.badness is not None:

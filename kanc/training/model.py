@@ -8,12 +8,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from kanc.data.scalers import SCALER, TARGET_SCALER
 from kanc.ir.arrays import Array
 from kanc.ir.cost import layer_cost, total_cost
 from kanc.ir.errors import KancError
 from kanc.ir.evaluators.torch_module import Network, tensor
 from kanc.ir.graph import Graph
 from kanc.ir.layers import FLOAT_BITS
+from kanc.ir.ops import Pointwise
 from kanc.training.weights import TrainedWeight, open_logits
 
 
@@ -24,6 +26,11 @@ class _Counts:
     base: Tensor
     branches: Tensor
     terms: Tensor
+
+
+def typical_size(values: Tensor) -> float:
+    """The root mean square of the elements that are not zero."""
+    return math.sqrt(values.detach().square().sum() / (values != 0).sum().clamp(min=1))
 
 
 class Trainable(Network):
@@ -41,6 +48,9 @@ class Trainable(Network):
             with torch.no_grad():  # the graph stores weights with their gates multiplied in
                 factor = effective.gated(torch.ones_like(step.weight))
                 step.weight.copy_(torch.where(factor > 1e-12, step.weight / factor, 0))
+        for node in graph.nodes:
+            if isinstance(node.op, Pointwise) and node.op.label in (SCALER, TARGET_SCALER):
+                self.step(node.name).requires_grad_(False)
         self._dense = total_cost(graph).dense
         self._dense_edges = sum(
             layer_cost(op).dense // op.dense.slots for op in graph.layers.values()
@@ -109,7 +119,7 @@ class Trainable(Network):
         groups: list[dict[str, object]] = []
         for path, values in self.named_parameters():
             role = path.rpartition(".")[2]
-            size = math.sqrt(values.detach().square().sum() / (values != 0).sum().clamp(min=1))
+            size = typical_size(values)
             rates = {
                 "weight": rate * max(size, 1e-3),
                 "log_scale": rate / 20,

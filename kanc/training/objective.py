@@ -7,7 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from kanc.calibration.fidelity import Task, class_labels, is_confident, is_distribution, threshold
+from kanc.calibration.outputs import (
+    Task,
+    class_labels,
+    is_confident,
+    is_distribution,
+    spreads,
+    threshold,
+)
 from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError
 from kanc.ir.evaluators.torch_module import tensor
@@ -24,8 +31,12 @@ class TaskLoss:
         labels: Array | None,
         teacher: Array | None,
         temperature: float,
+        settled: Array | None = None,
     ) -> None:
-        """`sample` is some of the source's outputs, which show what kind they are."""
+        """`sample` is some of the source's outputs, which show what kind they are.
+
+        `settled` is a regressor's spread for each output.
+        """
         self.temperature = temperature
         self.probabilities = task == "classify" and is_distribution(sample)
         # A teacher trained on squared error has scores that softmax would flatten.
@@ -51,8 +62,10 @@ class TaskLoss:
         self.labels, self.teacher = (None if y is None else tensor(y) for y in (labels, teacher))
         targets = teacher if labels is None else labels
         assert targets is not None
-        variance = np.atleast_1d(targets.var(0))
-        self.spread = tensor(np.sqrt(variance.clip(min=1e-6 * variance.mean() + 1e-30))).float()
+        spread = spreads(targets)
+        if settled is not None and teacher is not None:  # it knows of targets that never vary
+            spread = np.maximum(spread, settled)
+        self.spread = tensor(spread.reshape(targets.shape[1:] or 1)).float()
 
     def _logits(self, y: Tensor) -> Tensor:
         if self.probabilities:

@@ -27,7 +27,7 @@ def test_a_released_call_still_binds(name):
 def test_released_options_of_a_runner(digits, train):
     kanc.export(digits, "m.onnx")
     assert kanc.runner("m.onnx", kernel="avx2", ap_include=None)(train["x"][:2]).shape == (2, 10)
-    with pytest.raises(kanc.KancError, match="no back end runs with an option kernal"):
+    with pytest.raises(kanc.KancError, match="no keyword kernal"):
         kanc.runner("m.onnx", kernal="avx2")
 
 

@@ -8,7 +8,8 @@ import torch
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
 import kanc
-from kanc.data import load_for, read_data
+from kanc.data import read_data
+from kanc.pipeline.context import begin
 
 X = np.array([[0.5, -1.25, 3], [1e-3, 2, -0.75], [1234.5, 0, 1]])
 Y = np.array([2, 0, 1])
@@ -43,6 +44,10 @@ TABLES = {
     "class names": b"a,b,c,kind\n0.5,-1.25,3,owl\n0.001,2,-0.75,ant\n1234.5,0,1,bee\n",
     "gzip": gzip.compress(PLAIN.encode()),
 }
+
+
+def load_for(graph, source, role):
+    return begin(graph, source)[1].data
 
 
 def assert_read(data):
@@ -158,7 +163,8 @@ def test_unscaled_pixels_get_a_warning(digits, train, recwarn):
     ("text", "x", "y"),
     [
         ("x,y,z\n1.5,2,3.5\n4,5,6\n", [[1.5, 2], [4, 5]], [3.5, 6]),
-        ("0,1\n1.5,2\n4,5\n", [[1.5, 2], [4, 5]], None),
+        ("0,1\n1.5,2\n4.0,5\n", [[1.5, 2], [4, 5]], None),
+        ("0,1\n1,1\n1,0\n", [[0, 1], [1, 1], [1, 0]], None),
         ("400,410,label\n1.5,2,1\n4,5,0\n", [[1.5, 2], [4, 5]], [1, 0]),
         ("# label,a,b\n1,3,2\n0,4,5\n", [[3, 2], [4, 5]], [1, 0]),
         ("target,a,b\n-,kg,m\n1,3,2\n0,4,5\n", [[3, 2], [4, 5]], [1, 0]),

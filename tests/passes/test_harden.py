@@ -10,7 +10,7 @@ from torch import nn
 import kanc
 from kanc.ir.cost import total_cost
 from kanc.ir.evaluators.interpreter import interpret
-from kanc.pipeline.context import make_context
+from kanc.pipeline.context import begin
 
 
 def best(scores, k):
@@ -137,7 +137,7 @@ def test_held_out_rows_are_never_fitted_on():
         for seed in (1, 2)
     ]
     np.testing.assert_array_equal(fits[0].layers["1"].weight, fits[1].layers["1"].weight)
-    context = make_context(graph, x)
+    context = begin(graph, x)[1]
     assert len(context.held_out) == 40
     assert not set(context.held_out.x[:, 0]) & {
         *context.calibration[:, 0],

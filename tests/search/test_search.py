@@ -10,7 +10,7 @@ from references import Spline
 from torch import nn
 
 import kanc
-from kanc.calibration.fidelity import Judge, infer_task
+from kanc.calibration.fidelity import Judge
 from kanc.ir.evaluators.interpreter import interpret
 from kanc.ir.file import to_bytes
 from kanc.passes.search import recipe_for
@@ -118,15 +118,6 @@ def test_the_three_ways_to_measure_a_drop():
     assert (
         Judge(source / 100, None, "classify").drop(outputs, False).method.endswith("disagreement")
     )
-
-
-def test_the_task_is_inferred(digits, train):
-    logits, smooth = interpret(digits, train["x"]), np.random.default_rng(0).normal(size=(300, 2))
-    assert [infer_task(y, None) for y in (logits, smooth, 50 * smooth, logits[:, :1])] == [
-        "classify"
-    ] + ["regress"] * 3
-    assert infer_task(logits[:, :1], train["y"] % 2) == "classify"
-    assert infer_task(logits[:, :1], train["y"]) == "regress"
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -26,7 +26,7 @@ from kanc.ir.file import to_bytes
 from kanc.ir.gates import Gates
 from kanc.ir.graph import Graph, Node
 from kanc.ir.layers import kan
-from kanc.pipeline.context import make_context
+from kanc.pipeline.context import begin
 from kanc.training import checkpoints, loop
 from kanc.training.model import Trainable
 from kanc.training.objective import Pressure
@@ -115,7 +115,7 @@ def test_the_relaxations():
 
 def test_the_scores(tiny):
     x = np.array([[-1.0, 5], [0, 5], [2, 0], [4, 0]] * 2, np.float32)
-    moments = make_context(tiny, x, val=x).moments(tiny)["a"]
+    moments = begin(tiny, x, val=x)[1].moments(tiny)["a"]
 
     def terms(score):
         return slot_scores(tiny.layers["a"], score, moments, 2, np.random.default_rng(0))[0, :, 1:]

@@ -11,7 +11,7 @@ extern "C" {
 
 #define ${P}_INPUTS $inputs /* floats in a row: $input_shape */
 #define ${P}_OUTPUTS $outputs /* floats in a row: $output_shape */
-
+$macros
 /* Rows that pass through a layer together. To change it, define it for every file alike. */
 #ifndef ${P}_BLOCK
 #if defined(__x86_64__) || defined(__aarch64__)

@@ -1,0 +1,51 @@
+"""A signature as C macros, and as Markdown. Users' names stay text in both."""
+
+import math
+import re
+from collections.abc import Sequence
+
+from kanc.backends.cfamily.code import literal
+from kanc.ir.graph import Graph
+
+
+def string_literal(text: str) -> str:
+    """UTF-8, with all but harmless ASCII in octal: no quote, trigraph or comment can form."""
+    safe = re.compile(r"[A-Za-z0-9 _.,:;()\[\]<>=+%#&@-]")
+    pieces = (chr(b) if safe.match(chr(b)) else f"\\{b:03o}" for b in text.encode(errors="replace"))
+    return f'"{"".join(pieces)}"'
+
+
+def macros(graph: Graph, prefix: str) -> str:
+    """Empty where nothing is known."""
+    signature, lines = graph.signature, []
+
+    def names(macro: str, meaning: str, values: Sequence[str]) -> None:
+        items = "".join(f"    {string_literal(value)}, \\\n" for value in values)
+        lines.extend(
+            [f"/* {meaning} */", f"#define {prefix}_{macro} {{ \\\n{items}}}"] * bool(values)
+        )
+
+    names("INPUT_NAMES", "The columns of a row, in order.", signature.columns)
+    if signature.scaler:
+        lines.append("/* The scaler is inside: give it raw rows. */")
+    outputs = math.prod(graph.output_shape)
+    if signature.task != "classify" and len(signature.labels) == outputs:
+        names("OUTPUT_NAMES", "What each output predicts.", signature.labels)
+    if signature.target_scaler:
+        lines.append("/* The outputs are in the targets' own units. */")
+    rule = "that of the largest output" if outputs > 1 else "the second above the threshold"
+    names("CLASS_NAMES", f"A row's class is {rule}.", signature.classes)
+    if signature.threshold is not None:
+        lines.append(f"#define {prefix}_THRESHOLD {literal(signature.threshold)}")
+    return "".join(f"\n{line}" for line in lines) + "\n" * bool(lines)
+
+
+def markdown(graph: Graph) -> str:
+    def escaped(text: str) -> str:
+        printable = "".join(c if c.isprintable() else " " for c in text)
+        return re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", printable)
+
+    lines = graph.signature.summary(math.prod(graph.input_shape) + math.prod(graph.output_shape))
+    return "".join(
+        f"\n- **{key.capitalize()}:** {escaped(text)}" for key, text in lines
+    ) + "\n" * bool(lines)

@@ -1,0 +1,169 @@
+"""Find the inputs and labels in Python objects: arrays, frames, dicts and loaders."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from kanc.data.columns import Wanted, labelled, split_names, split_table
+from kanc.data.dataset import Dataset, as_numbers, with_labels
+from kanc.formats.frames import from_frame, is_frame
+from kanc.formats.torch_file import Instance
+from kanc.ir.arrays import Array, Shape
+from kanc.ir.errors import KancError, log
+
+Role = Literal["train", "val", "test"]
+
+_INPUTS = ("x", "input", "inputs", "data", "images", "image", "features", "arr_0")
+_LABELS = ("y", "label", "labels", "target", "targets", "output", "outputs", "arr_1")
+SPLITS = {
+    "train": ("train", ""),
+    "val": ("", "val", "valid", "validation", "test"),
+    "test": ("", "test", "val", "valid", "validation"),
+}
+_MAX_BATCH_BYTES = 4 << 30
+
+
+@dataclass(frozen=True)
+class Request:
+    role: Role  # picks a split where the source holds several
+    shape: Shape | None
+    wanted: Wanted
+
+
+def _is_array(value: object) -> bool:
+    return hasattr(value, "shape")
+
+
+def from_object(value: Any, request: Request, name: str) -> Dataset:
+    if is_frame(value):
+        return split_table(from_frame(value, name), request.shape, request.wanted)
+    if isinstance(value, Instance) and value.kind.startswith("pandas."):
+        raise KancError(f"{name} is a pickled pandas frame. Save it with to_parquet or to_csv.")
+    if (
+        isinstance(value, Instance) and {"dataset", "indices"} <= value.attributes.keys()
+    ):  # a Subset
+        whole = from_object(value.attributes["dataset"], request, name)
+        return whole.take(np.asarray(value.attributes["indices"]))
+    if (
+        isinstance(value, tuple)
+        and len(value) == 2
+        and all(isinstance(part, list) for part in value)
+    ):
+        return _pair(as_numbers(value[0], name), value[1], request, name)
+    if isinstance(value, Instance):
+        value = value.attributes.get("tensors", value.attributes)
+    value = getattr(value, "tensors", value)  # a TensorDataset
+    if isinstance(value, Mapping):
+        return _from_mapping(value, request, name)
+    if isinstance(value, tuple | list) and len(value) in (1, 2) and _is_array(value[0]):
+        x, y = value[0], value[1] if len(value) == 2 else None
+        # Two arrays alike in a list are two batches; a tuple is always (x, y).
+        if not (
+            isinstance(value, list) and x.ndim > 1 and getattr(y, "shape", ())[1:] == x.shape[1:]
+        ):
+            return _pair(x, y, request, name)
+    if not isinstance(value, Iterable) and hasattr(value, "__getitem__") and not _is_array(value):
+        from torch.utils.data import DataLoader  # a map-style dataset gives single rows
+
+        value = DataLoader(value, batch_size=256)
+    plain = isinstance(value, list | tuple) and not (value and _holds_arrays(value[0]))
+    if _is_array(value) or plain or not isinstance(value, Iterable):
+        return Dataset(as_numbers(value, name), None, name)
+    return _from_batches(value, request, name)
+
+
+def _pair(x: Any, y: Any, request: Request, name: str) -> Dataset:
+    wanted = request.wanted
+    if is_frame(x):
+        inputs_only = wanted if y is None else replace(wanted, label="none")
+        data = split_table(from_frame(x, name), request.shape, inputs_only)
+    else:
+        data = Dataset(as_numbers(x, name), None, name)
+    if y is None or wanted.refuses_labels or not wanted.reads_labels:
+        return data
+    y = y.to_frame() if hasattr(y, "to_frame") else y
+    if not is_frame(y):
+        return with_labels(data, y, f"the labels of {name}")
+    table, known = from_frame(y, f"the labels of {name}"), wanted.signature.labels
+    names = tuple(table.header or ()) if all(isinstance(c, str) for c in y.columns) else ()
+    order = [names.index(n) for n in known] if known and set(known) <= set(names) else None
+    chosen = order or list(range(table.width))
+    return labelled(replace(data, labels=known if order else names), table, chosen)
+
+
+def _holds_arrays(item: Any) -> bool:
+    return (
+        _is_array(item)
+        or isinstance(item, Mapping)
+        or (isinstance(item, tuple | list) and bool(item) and _is_array(item[0]))
+    )
+
+
+def _from_batches(batches: Any, request: Request, name: str) -> Dataset:
+    parts: list[Dataset] = []
+    size = 0
+    for batch in batches:
+        parts.append(
+            from_object(
+                tuple(batch[:2]) if isinstance(batch, list | tuple) else batch, request, name
+            )
+        )
+        if parts[-1].x.ndim == 1 or (parts[-1].y is not None and not parts[-1].y.ndim):  # one row
+            row = parts[-1]
+            parts[-1] = replace(row, x=row.x[None]) if row.words else row.take(np.newaxis)
+        size += parts[-1].x.nbytes
+        if size > _MAX_BATCH_BYTES:
+            raise KancError(
+                f"{name} gives more than {_MAX_BATCH_BYTES >> 30} GiB. Pass fewer batches."
+            )
+    if any(part.words for part in parts):  # each batch has numbered its own
+        words = [[*part.words][n] for part in parts if part.y is not None for n in part.y]
+        return _pair(np.concatenate([part.x for part in parts]), words, request, name)
+    try:
+        labels: list[Array] = [part.y for part in parts if part.y is not None]
+        y = np.concatenate(labels) if labels else None
+        return Dataset(np.concatenate([part.x for part in parts]), y, name)
+    except ValueError as error:
+        raise KancError(
+            f"the batches of {name} do not join ({error}). Give batches of one shape."
+        ) from None
+
+
+def _from_mapping(entries: Mapping[Any, Any], request: Request, name: str) -> Dataset:
+    chosen = None if request.wanted.refuses_labels else request.wanted.label
+    label = None if chosen is None else ",".join(split_names(chosen))
+    keys = {
+        str(key).lower(): key
+        for key, value in entries.items()
+        if _is_array(value) or isinstance(value, list)
+    }
+    if (
+        label is not None
+        and label not in entries
+        and label.lower() not in _LABELS
+        and "y" not in keys
+    ):
+        raise KancError(f"{name} has no entry {label!r}. It holds {', '.join(list(keys)[:8])}.")
+    if "arr_2" in keys:
+        raise KancError(f"{name} holds more than two arrays without names. Save them as x and y.")
+    for split in SPLITS[request.role]:
+
+        def find(words: tuple[str, ...], split: str = split) -> Any:
+            forms = [
+                form
+                for w in words
+                for form in ((f"{split}_{w}", f"{w}_{split}") if split else (w,))
+            ]
+            return next((keys[form] for form in forms if form in keys), None)
+
+        x, y = find(_INPUTS), label if label in entries else find(_LABELS)
+        if x is None and not split and len(keys) == 1:
+            x, y = next(iter(keys.values())), None
+        if x is not None:
+            if split:
+                log.warning(f"assumed: {x} of {name} holds the rows to use")
+            return _pair(entries[x], None if y is None else entries[y], request, name)
+    found = ", ".join(list(keys)[:8]) or "no arrays"
+    raise KancError(f"{name} holds {found}. Name the inputs x, and any labels y.")

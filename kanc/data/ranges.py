@@ -1,0 +1,112 @@
+"""The range that a model expects its inputs in, and a warning for rows far from it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from kanc.data.dataset import Dataset
+from kanc.ir import ops
+from kanc.ir.arrays import Array
+from kanc.ir.errors import warn
+from kanc.ir.evaluators.float64 import run_node
+from kanc.ir.graph import Graph, Node
+from kanc.ir.layers import Kan
+from kanc.ir.signature import Signature
+
+_ROWS = 128
+_MOST_OWN_RANGES = 64  # past this, inputs without names share one, to keep the artifact small
+_MOVES = (ops.Reshape, ops.Transpose, ops.Take)
+
+
+def with_range(signature: Signature, low: Array, high: Array) -> Signature:
+    if (len(low) > _MOST_OWN_RANGES and not signature.columns) or np.ptp([low, high], 1).max() == 0:
+        low, high = low.min(keepdims=True), high.max(keepdims=True)
+    return replace(signature, low=low.astype(np.float32), high=high.astype(np.float32))
+
+
+def full_signature(graph: Graph) -> Signature:
+    """The graph's own. Where no data has shown the inputs' range, the first grids stand in."""
+    signature = graph.signature
+    if signature.low is not None:
+        return signature
+    size = math.prod(graph.input_shape)
+    low, high = np.full(size, np.inf), np.full(size, -np.inf)
+
+    def follow(node: Node, inputs: list[Array | None]) -> Array | None:
+        """For each element: which input it is, and its value when that input is 0, 1 and -2."""
+        op, x = node.op, inputs[0]
+        if x is None:
+            return None
+        if isinstance(op, ops.Pointwise) and len(inputs) == 1:
+            return np.concatenate([x[:1], run_node(node, [x[1:]])])
+        if isinstance(op, Kan) and op.basis is not None and op.basis.grid is not None:
+            index, at_0, at_1, other = np.moveaxis(x, op.axis(x.ndim - 1) + 1, -1)
+            gain = at_1 - at_0
+            if gain.all() and np.allclose(other - at_0, -2 * gain, 1e-4, 0):
+                for end in op.basis.grid.T:
+                    np.minimum.at(low, index.astype(int), (end - at_0) / gain)
+                    np.maximum.at(high, index.astype(int), (end - at_0) / gain)
+        return run_node(node, [x]) if isinstance(op, _MOVES) else None
+
+    start = np.stack([np.arange(size), *(np.full(size, value) for value in (0.0, 1.0, -2.0))])
+    given: Array | None = start.reshape(4, *graph.input_shape)
+    graph.fold(given, follow)
+    if not (low < high).any():
+        return signature
+    free = 1e30  # for an input that meets no grid
+    known = low < high
+    if not known.all() and size > _MOST_OWN_RANGES and not signature.columns:
+        return with_range(signature, low[known].min(keepdims=True), high[known].max(keepdims=True))
+    return with_range(signature, np.where(known, low, -free), np.where(known, high, free))
+
+
+def off_grid(graph: Graph, data: Dataset) -> str | None:
+    """What is wrong, if the first layers see values far outside their grid."""
+    sample = data.x[:: max(1, len(data) // _ROWS)].astype(np.float64)
+    values = {}
+    for name, value in graph.walk(sample, run_node):
+        values[name] = value
+        node = graph.by_name.get(name)
+        if node is not None and isinstance(node.op, Kan) and node.op.basis is not None:
+            if node.op.basis.grid is None:
+                return None
+            x = np.moveaxis(values[node.inputs[0]], node.op.axis(value.ndim - 1) + 1, -1)
+            low, high = node.op.basis.grid.T
+            far = np.abs(x - (low + high) / 2) > high - low
+            if far.mean() <= 0.02:
+                return None
+            return (
+                f"{far.mean():.0%} of the values that {data.name} gives {name} lie far outside its "
+                f"grid: they span {x.min():.4g} to {x.max():.4g}, the grid {low.min():.4g} to "
+                f"{high.max():.4g}. {_remedy(graph.signature)}"
+            )
+    return None
+
+
+def _remedy(signature: Signature) -> str:
+    if signature.scaler:
+        return "The model scales its rows itself, so they must be raw. Check them, and --scaler."
+    return "If the model was trained on scaled rows, compile it with --scaler."
+
+
+def warn_if_far(signature: Signature, x: Array, name: str) -> None:
+    """Warn of many values far from the range, or of a column that is mostly outside it."""
+    if signature.low is None or signature.high is None or not len(x):
+        return
+    x = x[:: max(1, len(x) // (8 * _ROWS))].reshape(-1, math.prod(x.shape[1:]))
+    low, high = (
+        np.broadcast_to(e, x.shape[1]).astype(float) for e in (signature.low, signature.high)
+    )
+    width = np.where(high > low, high - low, np.maximum(np.abs(high), 1))
+    outside = np.maximum(low - x, x - high) / width
+    shares = (outside > 0.1).mean(0)
+    whole_column = len(signature.low) == x.shape[1] and len(x) >= 10 and shares.max() > 0.9
+    if (outside > 0.5).mean() > 0.02 or whole_column:
+        worst = int(np.argmax(np.nan_to_num(outside.clip(0, 1e6)).mean(0)))
+        which = signature.columns[worst] if signature.columns else f"input {worst + 1}"
+        warn(
+            f"{name} is far from the range that the model expects: {which} spans "
+            f"{np.nanmin(x[:, worst]):.4g} to {np.nanmax(x[:, worst]):.4g}, not {low[worst]:.4g} "
+            f"to {high[worst]:.4g}. {_remedy(signature)}"
+        )

@@ -1,0 +1,199 @@
+"""Scalers: read, fitted or spelled out, and then put inside a graph."""
+
+import math
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kanc.formats.cells import same_name
+from kanc.formats.files import sniff
+from kanc.formats.torch_file import Instance, read_torch
+from kanc.ir.arrays import Array, Shape, along, collapse, show
+from kanc.ir.errors import KancError, warn
+from kanc.ir.expr import X, call, var
+from kanc.ir.graph import INPUT, Builder, Graph
+from kanc.ir.ops import Pointwise
+
+# A kind to fit, "mean=A/B:std=C/D", a file, a scikit-learn scaler, or (mean, std).
+ScalerLike = Any
+
+SCALER, TARGET_SCALER = "scaler", "target scaler"  # the labels of their nodes
+_KINDS = {"StandardScaler": "standard", "MinMaxScaler": "minmax"}
+_KINDS |= {"MaxAbsScaler": "maxabs", "RobustScaler": "robust"}
+_CHOICES = "standard, minmax, minmax:-1:1, channels, mean=A/B/C:std=D/E/F, or a scaler's file"
+
+
+@dataclass(frozen=True)
+class Scaler:
+    """scaled = (raw - centre) / spread, clipped to any `limits`. Both broadcast to a row."""
+
+    kind: str
+    centre: Array
+    spread: Array
+    names: tuple[str, ...] = ()
+    limits: tuple[float, float] | None = None
+
+    def scale(self, x: Array) -> Array:
+        low, high = self.limits or (-np.inf, np.inf)
+        return np.asarray(((x - self.centre) / self.spread).clip(low, high))
+
+    def in_order(self, names: tuple[str, ...], flag: str) -> "Scaler":
+        """For a row whose columns are `names`."""
+        if not self.names or not names or self.names == names:
+            return self
+        if sorted(self.names) != sorted(names):
+            odd = next(iter(sorted(set(names) ^ set(self.names))), names[0])
+            raise KancError(f"{flag} was fitted on other columns than these ({odd}). Check both.")
+        order = [self.names.index(name) for name in names]
+        centre, spread = (t.ravel()[order].reshape(t.shape) for t in (self.centre, self.spread))
+        return replace(self, centre=centre, spread=spread, names=names)
+
+
+def needs_data(spec: ScalerLike) -> bool:
+    return isinstance(spec, str) and spec.partition(":")[0] in ("standard", "minmax", "channels")
+
+
+def fit_scaler(spec: str, values: Array, flag: str) -> Scaler:
+    """As scikit-learn fits it, on `values` [rows, *shape]."""
+    kind, *ends = spec.split(":")
+    limits = _numbers(ends, spec, flag) if ends else np.array([0.0, 1.0])
+    if (ends and kind != "minmax") or len(limits) != 2 or limits[0] >= limits[1]:
+        raise KancError(f"{flag} takes {_CHOICES}, not {spec!r}")
+    if kind == "minmax":
+        low, width = values.min(0).astype(np.float64), np.ptp(values, 0).astype(np.float64)
+        spread = np.where(width > 0, width, 1) / (limits[1] - limits[0])
+        return Scaler(kind, low - limits[0] * spread, spread)
+    axes = (0, *range(2, values.ndim)) if kind == "channels" else (0,)
+    centre = values.mean(axes, np.float64, keepdims=True)[0]
+    spread = values.std(axes, np.float64, keepdims=True)[0]
+    return Scaler(kind, centre, np.where(np.ptp(values, axes).reshape(spread.shape) > 0, spread, 1))
+
+
+def given_scaler(spec: ScalerLike, shape: Shape, flag: str) -> Scaler:
+    """A scaler that needs no fitting, for rows of `shape`."""
+    by_channel = True
+    if isinstance(spec, str) and spec.startswith(("mean=", "std=")):
+        scaler = _spelled(spec, flag)
+    elif isinstance(spec, tuple | list) and len(spec) == 2:
+        centre, spread = (_numbers(np.ravel(part), spec, flag) for part in spec)
+        scaler = Scaler("mean and spread", centre, spread)
+    elif isinstance(spec, str | os.PathLike):
+        scaler, by_channel = _from_file(Path(spec), shape, flag), False
+    else:
+        kind = f"{type(spec).__module__}.{type(spec).__name__}"
+        scaler, by_channel = (
+            _from_sklearn(Instance(kind, getattr(spec, "__dict__", {})), flag),
+            False,
+        )
+    if not (np.isfinite([*scaler.centre, *scaler.spread]).all() and scaler.spread.all()):
+        raise KancError(f"{flag} has a spread of zero, or NaN. Fit it on complete rows.")
+
+    def shaped(values: Array) -> Array:
+        if len(values) == math.prod(shape):
+            return values.reshape(shape)
+        for axis in (0, len(shape) - 1)[:: 1 if by_channel or len(shape) > 2 else -1]:
+            if len(values) in (1 if by_channel else -1, shape[axis]):
+                return along(values, axis, len(shape))
+        if len(values) == 1 and (len(shape) > 1 or not scaler.names):  # one series, in windows
+            return along(values, 0, len(shape))
+        raise KancError(
+            f"{flag} is for {len(values)} columns, but the model's rows are {show(shape)}. Give "
+            "the scaler that the model was trained with."
+        )
+
+    names = scaler.names if len(scaler.names) == math.prod(shape) else ()
+    return replace(scaler, centre=shaped(scaler.centre), spread=shaped(scaler.spread), names=names)
+
+
+def _numbers(texts: Any, spec: object, flag: str) -> Array:
+    try:
+        return np.array([float(text) for text in texts])
+    except (TypeError, ValueError):
+        raise KancError(f"{flag} takes {_CHOICES}, not {spec!r}") from None
+
+
+def _spelled(spec: str, flag: str) -> Scaler:
+    parts = (part.partition("=") for part in spec.split(":"))
+    given = {k: _numbers(v.replace(",", "/").split("/"), spec, flag) for k, _, v in parts}
+    if given.keys() - {"mean", "std", "max"} or len(given.get("max", [1])) > 1:
+        raise KancError(f"{flag} takes {_CHOICES}, not {spec!r}")
+    top = given.get("max", np.ones(1))
+    return Scaler("mean and spread", given.get("mean", 0 * top) * top, given.get("std", 1) * top)
+
+
+def _from_file(path: Path, shape: Shape, flag: str) -> Scaler:
+    if not path.exists():
+        raise KancError(f"{flag} takes {_CHOICES}, and there is no file {path}")
+    if sniff(path) != "torch":
+        raise KancError(f"{path} is no scaler. Save scikit-learn's with pickle or joblib.")
+    found = read_torch(path)
+    if not isinstance(found, dict | list | tuple):
+        return _from_sklearn(found, flag)
+    held = found.values() if isinstance(found, dict) else found
+    scalers = [_from_sklearn(each, flag) for each in held if _kind(each)]
+    fitting = [each for each in scalers if len(each.spread) in (math.prod(shape), shape[-1])]
+    if len(fitting) != 1:
+        raise KancError(
+            f"{path} holds {len(fitting)} scalers that fit rows of {show(shape)}. Save the one for "
+            f"{flag} in a file of its own."
+        )
+    return fitting[0]
+
+
+def _kind(value: Any) -> str | None:
+    is_sklearn = isinstance(value, Instance) and value.kind.startswith("sklearn.preprocessing.")
+    return _KINDS.get(value.kind.rpartition(".")[2]) if is_sklearn else None
+
+
+def _from_sklearn(found: Any, flag: str) -> Scaler:
+    if (kind := _kind(found)) is None:
+        what = found.kind if isinstance(found, Instance) else type(found).__name__
+        raise KancError(
+            f"{flag} holds a {what}. kanc reads scikit-learn's {', '.join(_KINDS)}: save one alone."
+        )
+    state = found.attributes
+    try:
+        ones = np.ones(int(state.get("n_features_in_") or len(state["scale_"])))
+        scale = ones if state["scale_"] is None else np.asarray(state["scale_"], np.float64)
+        centre, limits = 0 * ones, None
+        if kind == "minmax":
+            centre, scale = -state["min_"] / scale, 1 / scale
+        elif kind == "standard" and state["with_mean"]:
+            centre = np.asarray(state["mean_"], np.float64)
+        elif kind == "robust" and state["with_centering"]:
+            centre = np.asarray(state["center_"], np.float64)
+        if state.get("clip"):
+            low, high = state.get("feature_range", (-1, 1))
+            limits = (float(low), float(high))
+        names = tuple(same_name(str(name)) for name in state.get("feature_names_in_", ()))
+        return Scaler(kind, centre * ones, scale * ones, names, limits)
+    except (KeyError, TypeError, ValueError):
+        raise KancError(
+            f"{flag} holds a scaler that was never fitted. Save it after fit."
+        ) from None
+
+
+def with_scalers(graph: Graph, inputs: Scaler | None, targets: Scaler | None) -> Graph:
+    """A graph that takes raw rows, and gives its targets in their own units."""
+    builder, x, signature = Builder(graph.input_shape), INPUT, graph.signature
+    if inputs is not None:
+        if (np.abs(inputs.centre) > 1e4 * np.abs(inputs.spread)).any():
+            warn("a column varies so little beside its size that float32 rows will blur it")
+        expr = (X - var("centre")) / var("spread")
+        if inputs.limits is not None:
+            expr = call("min", call("max", expr, inputs.limits[0]), inputs.limits[1])
+        x = builder.add("(scaler)", Pointwise(SCALER, expr, _tables(inputs)), x)
+        signature = replace(signature, scaler=inputs.kind, low=None, high=None)
+    y = graph.fold(x, lambda node, operands: builder.add(node.name, node.op, *operands))
+    if targets is not None:
+        undo = Pointwise(TARGET_SCALER, X * var("spread") + var("centre"), _tables(targets))
+        builder.add("(target scaler)", undo, y)
+        signature = replace(signature, target_scaler=targets.kind, spread=None, task="regress")
+    return replace(graph, nodes=tuple(builder.nodes), signature=signature)
+
+
+def _tables(scaler: Scaler) -> dict[str, Array]:
+    return {"centre": collapse(scaler.centre), "spread": collapse(scaler.spread)}

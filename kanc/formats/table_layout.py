@@ -1,0 +1,201 @@
+"""Where a table's header and data lie among rows of text. No row of data is ever passed over."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kanc.formats.cells import MISSING, TRUTH, is_number, number, same_name
+from kanc.formats.table import Table
+from kanc.ir.errors import KancError, log, warn
+
+Row = tuple[int, list[str]]  # its line, and its cells
+
+SAMPLE = 60  # rows that the layout is found from
+LABEL_NAMES = ("label", "labels", "target", "class")
+INDEX_NAMES = ("", "unnamed: 0", "id", "index")
+
+
+@dataclass(frozen=True)
+class Layout:
+    header: list[str] | None
+    start: int  # the line of the first row of data
+    width: int
+
+
+def find_layout(name: str, rows: Sequence[Row], known: Collection[str]) -> Layout:
+    """`known` are names that the header may hold."""
+    rows = [row for row in rows if any(row[1])]
+    body = [cells for _, cells in rows if any(map(_is_value, cells)) and not _is_remark(cells)]
+    body = body or [cells for _, cells in rows if any(map(_is_value, cells))]
+    if not body:
+        raise KancError(f"{name} has no rows of numbers. docs/models.md lists the kinds of data.")
+    later = body[len(body) // 2 :]
+    widths = Counter(len(cells) for _, cells in rows)
+    width = max(map(len, later), key=widths.__getitem__)
+    later = [cells for cells in later if len(cells) == width]
+    numeric = [c for c in range(width) if 2 * sum(_is_value(r[c]) for r in later) >= len(later)]
+    shape = _Shape(later, numeric, {same_name(each).casefold() for each in known})
+
+    header, passed = None, 0
+    for place, (line, cells) in enumerate(rows):
+        last = place == len(rows) - 1
+        if header is None and not last and shape.is_header(cells):
+            header = cells
+        elif not last and (
+            shape.is_title(cells) if header is None else shape.is_under_header(cells)
+        ):
+            passed += not cells[0].startswith("#")
+            # A title may have had commas of its own, and np.savetxt writes its header as a remark.
+            header = cells if header and shape.is_better_header(cells, header) else header
+        else:
+            if passed:
+                log.warning(f"assumed: {passed} line(s) at the top of {name} are a title or units")
+            return Layout(_aligned(name, header, later), line, width)
+    raise AssertionError
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or cell.lower() in TRUTH
+
+
+def _is_remark(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and cells[0].lower() not in MISSING
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """What the rows of data look like."""
+
+    rows: list[list[str]]
+    numeric: list[int]
+    known: set[str]
+
+    def _seen(self, cells: list[str]) -> tuple[list[str], list[str]]:
+        """The numbers and the other texts, where rows of data have numbers."""
+        found = [cells[c] for c in self.numeric if c < len(cells) and cells[c]]
+        return [c for c in found if _is_value(c)], [c for c in found if not _is_value(c)]
+
+    def _matches(self, cells: list[str]) -> int:
+        return sum(same_name(cell.lstrip("# ")).casefold() in self.known for cell in cells)
+
+    def is_header(self, cells: list[str]) -> bool:
+        width, (numbers, words) = len(self.rows[0]), self._seen(cells)
+        filled = sum(map(bool, cells))
+        if abs(len(cells) - width) > 1 or not (filled > 1 or len(cells) == width <= 2):
+            return False
+        if words and all(word.lower() in MISSING for word in words):
+            return False
+        if not numbers:
+            return bool(words)
+        if self._matches(cells) > max(1, len(self.known) / 2):
+            return True
+        if words:
+            usual = all(word.lower() in (*LABEL_NAMES, *INDEX_NAMES, "y") for word in words)
+            if usual or self._matches(words) == len(words) or len(words) > 2 * len(numbers):
+                return True
+        return self._is_axis(numbers)
+
+    def _is_axis(self, numbers: list[str]) -> bool:
+        """Columns named by numbers: wavelengths, years, or pandas's 0, 1, 2."""
+
+        def is_even(cells: list[str]) -> bool:
+            steps = np.diff([number(cell) for cell in cells])
+            return len(steps) > 0 and bool(np.ptp(steps) < 0.2 * abs(steps.mean()))
+
+        if len(numbers) > 4:
+            return is_even(numbers) and not any(is_even(self._seen(r)[0]) for r in self.rows[-2:])
+        counts = len(numbers) > 1 and numbers == list(map(str, range(len(numbers))))
+        # pandas writes a point in every cell of a column of floats.
+        return counts and any(
+            all(re.search("[.,eE]", r[c]) for r in self.rows) for c in self.numeric
+        )
+
+    def is_title(self, cells: list[str]) -> bool:
+        numbers, words = self._seen(cells)
+        filled = sum(map(bool, cells))
+        if _is_remark(cells):
+            return len(cells) != len(self.rows[0]) or not numbers
+        if all(cell.lower() in MISSING or _is_value(cell) for cell in cells):
+            return False
+        short = filled < len(self.rows[0]) - 1 or filled == 1
+        return (
+            short
+            and 2 * len(numbers) <= max(filled, len(self.numeric) - 1)
+            and not (numbers and not words and filled > 2)
+        )
+
+    def is_under_header(self, cells: list[str]) -> bool:
+        """Units, a rule or a remark, and not a row of data that has lost its numbers."""
+        numbers, words = self._seen(cells)
+        if _is_remark(cells) and len(cells) != len(self.rows[0]):
+            return True
+        recurs = any(a == b != "" for row in self.rows for a, b in zip(cells, row, strict=False))
+        sound = [word for word in words if word.lower() not in MISSING]
+        return not numbers and not recurs and len(self.numeric) > 1 and bool(sound)
+
+    def is_better_header(self, cells: list[str], header: list[str]) -> bool:
+        def rank(row: list[str]) -> tuple[int, bool, bool]:
+            whole = sum(map(bool, row[1:])) >= len(self.rows[0]) - 1
+            return self._matches(row), not _is_remark(row), whole
+
+        return self.is_header(cells) and rank(cells) > rank(header)
+
+
+def _aligned(name: str, header: list[str] | None, rows: list[list[str]]) -> list[str] | None:
+    if header is None:
+        return None
+    header, width = [header[0].lstrip("# "), *header[1:]], len(rows[0])
+    if sum(map(is_number, header)) > 1:
+        log.warning(f"assumed: the line {' '.join(header[:4])} ... of {name} is a header")
+    if len(header) == width - 1 and any(row[-1] for row in rows):
+        if len({row[0] for row in rows}) < len(rows):
+            raise KancError(
+                f"the header of {name} has {len(header)} names for {width} columns. Name them all."
+            )
+        return ["", *header]  # R gives its row names no heading
+    return header
+
+
+def text_table(name: str, rows: Sequence[Row], layout: Layout, unit: str = "line") -> Table:
+    """The table of the rows from `layout.start` on."""
+    rows = [
+        (line, cells)
+        for line, cells in rows
+        if line >= layout.start and not (cells and _is_aside(cells, layout.width))
+    ]
+    last = max(line for line, cells in rows if any(cells))
+    if empty := [line for line, cells in rows if cells and not any(cells) and line < last]:
+        if layout.width == 1:
+            raise KancError(f"{name}, {unit} {empty[0]}: a missing value. Mend or remove the row.")
+        warn(f"{name} has {len(empty)} empty row(s), from {unit} {empty[0]}. They are left out.")
+    rows = [row for row in rows if any(row[1])]
+    used = max(max(i + 1 for i, cell in enumerate(cells) if cell) for _, cells in rows)
+    named = max((i + 1 for i, cell in enumerate(layout.header or ()) if cell), default=0)
+    width = min(layout.width, max(used, named))  # trailing separators add no column
+    for line, cells in rows:
+        if len(cells) < width or any(cells[width:]):
+            raise KancError(
+                f"{name}, {unit} {line}: {len(cells)} values, where other rows have {width}. Mend "
+                "or remove the row."
+            )
+    columns = np.array([cells[:width] for _, cells in rows], object).T
+    lines = [line for line, _ in rows]
+    return Table(name, padded(name, layout.header, width), list(columns), lines, unit)
+
+
+def _is_aside(cells: list[str], width: int) -> bool:
+    """A comment among the data. An ID that starts with # has a row's worth of cells after it."""
+    values = sum(map(_is_value, cells[1:]))
+    worded = re.match(r"#+(\s+[^\d\s.+-]|\s*$)", cells[0]) is not None
+    return _is_remark(cells) and 2 * values < max(width - 1, 1) and (worded or len(cells) < width)
+
+
+def padded(name: str, header: list[str] | None, width: int) -> list[str] | None:
+    if header is not None and any(header[width:]):
+        raise KancError(
+            f"the header of {name} has {len(header)} names for {width} columns. Mend the header."
+        )
+    return header and (header + [""] * width)[:width]

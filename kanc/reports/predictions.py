@@ -1,0 +1,69 @@
+"""What `kanc run` writes: an array, numbers alone, or a table for a person."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Sequence
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from kanc.formats.cells import is_number
+from kanc.ir.arrays import Array
+from kanc.ir.signature import Signature
+
+Column = tuple[str, Sequence[str]]
+
+
+def headings(signature: Signature, count: int) -> list[str]:
+    """None can be taken for a column of the user's own data."""
+    names = signature.output_names(count)
+    if names[0].startswith("output"):
+        return names
+    return [f"{'score' if signature.task == 'classify' else 'predicted'} {name}" for name in names]
+
+
+def as_npy(y: Array) -> bytes:
+    stream = io.BytesIO()
+    np.save(stream, y)
+    return stream.getvalue()
+
+
+def as_numbers(y: Array) -> bytes:
+    stream = io.BytesIO()
+    np.savetxt(stream, y.reshape(len(y), math.prod(y.shape[1:])), "%.9g", ",")
+    return stream.getvalue()
+
+
+def as_table(first: Sequence[Column], names: Sequence[str], y: Array) -> bytes:
+    stream = io.StringIO()
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(map(_as_text, [*(name for name, _ in first), *names]))
+    for row, values in enumerate(y.reshape(len(y), len(names))):
+        writer.writerow([*(_as_text(cells[row]) for _, cells in first), *map(str, values)])
+    return stream.getvalue().encode(errors="replace")
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    cell = cell.replace("\r", "\n")
+    return f"'{cell}" if re.match(r"\s*[-=+@]|\t", cell) and not is_number(cell) else cell
+
+
+def is_earlier_output(path: Path, names: Sequence[str], as_csv: bool) -> bool:
+    """A float32 array, or CSV of numbers as kanc spells them, or one that ends in `names`."""
+    with path.open("rb") as file:
+        head = file.read(128)
+        if not as_csv:
+            return head.startswith(b"\x93NUMPY") and b"'<f4'" in head
+        file.seek(0)
+        try:
+            rows = list(islice(csv.reader(io.TextIOWrapper(file, "utf-8", newline="")), 20))
+        except csv.Error:
+            return False
+    if rows[0][-len(names) :] == list(map(_as_text, names)):
+        return True
+    spelled_so = all(cell == f"{np.float32(cell):.9g}" for row in rows for cell in row)
+    return spelled_so and (len(rows[0]) == len(names) or any("." in cell for cell in rows[0]))
