@@ -18,6 +18,7 @@ from kanc.ir.signature import Signature, listed
 Names = str | Sequence[str] | None  # in text, between commas
 
 _HOW = "Name the inputs with --columns a,b,c, or the labels with --label NAME, first or last."
+_DATE = re.compile(r"\d+[-/:]\d+[-/:]\d")
 _CLOCK = re.compile(r"(^|[^a-z])(time|timestamp|date|id|index|row|step|sample)($|[^a-z])")
 
 
@@ -172,7 +173,8 @@ def _is_about_the_row(table: Table, column: int, name: str) -> bool:
     """An ID or a date, and not a class."""
     if name in INDEX_NAMES or _CLOCK.search(name):
         return True
-    return table.is_text(column) and len(set(table.text(column))) > max(10, len(table) // 2)
+    cells = table.text(column) if table.is_text(column) else [""]
+    return bool(_DATE.match(cells[0])) or len(set(cells)) > max(10, len(table) // 2)
 
 
 def _said(table: Table, labels: list[int]) -> list[int]:

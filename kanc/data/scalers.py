@@ -97,7 +97,7 @@ def given_scaler(spec: ScalerLike, shape: Shape, flag: str) -> Scaler:
         for axis in (0, len(shape) - 1)[:: 1 if by_channel or len(shape) > 2 else -1]:
             if len(values) in (1 if by_channel else -1, shape[axis]):
                 return along(values, axis, len(shape))
-        if len(values) == 1 and (len(shape) > 1 or not scaler.names):  # one series, in windows
+        if len(values) == 1 and (len(shape) > 1 or flag != "--scaler"):  # one series, in windows
             return along(values, 0, len(shape))
         raise KancError(
             f"{flag} is for {len(values)} columns, but the model's rows are {show(shape)}. Give "

@@ -15,6 +15,7 @@ Row = tuple[int, list[str]]  # its line, and its cells
 
 SAMPLE = 60  # rows that the layout is found from
 LABEL_NAMES = ("label", "labels", "target", "class")
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 INDEX_NAMES = ("", "unnamed: 0", "id", "index")
 
 
@@ -133,8 +134,8 @@ class _Shape:
         if _is_remark(cells) and len(cells) != len(self.rows[0]):
             return True
         recurs = any(a == b != "" for row in self.rows for a, b in zip(cells, row, strict=False))
-        sound = [word for word in words if word.lower() not in MISSING]
-        return not numbers and not recurs and len(self.numeric) > 1 and bool(sound)
+        sound = any(word.lower() not in MISSING for word in words) or {*cells, ""} == {"-", ""}
+        return not numbers and not recurs and len(self.numeric) > 1 and sound
 
     def is_better_header(self, cells: list[str], header: list[str]) -> bool:
         def rank(row: list[str]) -> tuple[int, bool, bool]:
@@ -172,6 +173,9 @@ def text_table(name: str, rows: Sequence[Row], layout: Layout, unit: str = "line
             raise KancError(f"{name}, {unit} {empty[0]}: a missing value. Mend or remove the row.")
         warn(f"{name} has {len(empty)} empty row(s), from {unit} {empty[0]}. They are left out.")
     rows = [row for row in rows if any(row[1])]
+    firsts = [cells[0] for _, cells in rows]
+    if firsts[-1].lower().rstrip(":") in _SUMMARIES and firsts.count(firsts[-1]) == 1:
+        raise KancError(f"{name}, {unit} {last}: {rows[-1][1][0]!r} is no sample. Remove the row.")
     used = max(max(i + 1 for i, cell in enumerate(cells) if cell) for _, cells in rows)
     named = max((i + 1 for i, cell in enumerate(layout.header or ()) if cell), default=0)
     width = min(layout.width, max(used, named))  # trailing separators add no column

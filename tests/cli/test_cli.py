@@ -116,7 +116,7 @@ def test_a_failure_while_writing_keeps_the_old_output(cli, monkeypatch, fault, m
         raise fault
 
     monkeypatch.setattr(Path, "write_text", fail)
-    assert message in cli("compile", MODEL, "--report", "r.json", fails=True).stderr
+    assert message in cli("compile", MODEL, "--report", "r.json", "--force", fails=True).stderr
     assert [(p.name, p.read_bytes()) for p in Path().iterdir()] == [
         ("digits.onnx", TEST.read_bytes())
     ]

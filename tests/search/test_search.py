@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -73,9 +74,8 @@ def test_a_regressor_keeps_its_budget_on_new_rows(regressor):
 def test_an_impossible_budget_returns_the_source(regressor):
     source, (x, _) = regressor
     with pytest.warns(kanc.KancWarning, match="model is unchanged"):
-        assert to_bytes(kanc.compile(source, data=x, max_drop=0, seconds=NO_LIMIT)) == to_bytes(
-            source
-        )
+        found = kanc.compile(source, data=x, max_drop=0, seconds=NO_LIMIT)
+    assert to_bytes(replace(found, signature=source.signature)) == to_bytes(source)
 
 
 @pytest.mark.slow

@@ -223,8 +223,8 @@ def test_recovery_never_revives_a_weight_before_or_after_compact(seed):
 
 
 def test_recovery_never_returns_a_worse_model(digits, train):
-    shuffled = (train["x"], np.random.default_rng(0).permutation(train["y"]))
-    kept = kanc.compile(digits, "recover:epochs=1:lr=1:loss=labels", shuffled, val=train)
+    noisy = (train["x"], np.where(np.arange(len(train["y"])) % 2, train["y"], train["y"][::-1]))
+    kept = kanc.compile(digits, "recover:epochs=1:lr=1:loss=labels", noisy, val=train)
     np.testing.assert_array_equal(kept.layers["0"].weight, digits.layers["0"].weight)
 
 

@@ -1,0 +1,102 @@
+import os
+import resource
+import shutil
+import signal
+import stat
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from conftest import EXAMPLES
+from tables import COLUMNS, grader, scaled_rows, write
+
+import kanc
+
+MODEL = EXAMPLES / "digits.pt"
+
+
+@pytest.fixture
+def _ready():
+    kanc.export(grader(), "m.onnx")
+    write("d.csv", COLUMNS, *scaled_rows(5).T)
+
+
+@pytest.mark.usefixtures("_ready")
+@pytest.mark.parametrize("name", ["model.pt", "train.csv", "bare.csv", "labels.npy"])
+def test_run_replaces_only_its_own_kind_of_file(cli, name):
+    shutil.copyfile(MODEL, "model.pt")
+    write("train.csv", COLUMNS, *scaled_rows(9).T)
+    write("bare.csv", None, *scaled_rows(9).round(2).T)
+    np.save("labels.npy", np.arange(3))
+    before = Path(name).read_bytes()
+    assert "--force" in cli("run", "m.onnx", "d.csv", "-o", name, fails=True).stderr
+    assert Path(name).read_bytes() == before
+    for more in (["--force"], [], *[["--predict"], ["--keep", "T"], []] * name.endswith("csv")):
+        cli("run", "m.onnx", "d.csv", "-o", name, *more)
+
+
+@pytest.mark.parametrize("name", ["m.onnx", "m.pt2", "m.kanc", "r.json", "r.html"])
+def test_compile_does_too(name):
+    shutil.copyfile(MODEL, name)
+    where = {"report" if name[0] == "r" else "output": name}
+    with pytest.raises(kanc.KancError, match="--force"):
+        kanc.build(grader(), **where)
+    assert Path(name).read_bytes() == MODEL.read_bytes()
+    kanc.build(grader(), force=True, **where)
+    Path(name).chmod(0o640)
+    kanc.build(grader(), **where)
+    assert stat.S_IMODE(Path(name).stat().st_mode) == 0o640
+    Path(name).chmod(0o440)
+    with pytest.raises(kanc.KancError, match="read-only"):
+        kanc.build(grader(), **where)
+
+
+def test_an_edited_file_in_a_folder():
+    kanc.export(grader(), "c", target="c")
+    Path("c").chmod(0o750)
+    Path("c/Makefile").chmod(0o600)
+    kanc.export(grader(), "c", target="c")
+    assert [stat.S_IMODE(Path(p).stat().st_mode) for p in ("c", "c/Makefile")] == [0o750, 0o600]
+    Path("c/example.c").write_text("mine")
+    with pytest.raises(kanc.KancError, match=r"example\.c has been edited"):
+        kanc.export(grader(), "c", target="c")
+    assert Path("c/example.c").read_text() == "mine"
+    kanc.export(grader(), "c", target="c", force=True)
+    assert Path("c/example.c").read_text() != "mine"
+
+
+@pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGTERM])
+def test_a_signal_while_building_leaves_nothing(number, tmp_path):
+    Path("work").mkdir()
+    Path("cc").write_text(
+        '#!/bin/sh\ncase "$*" in *-shared*) touch "$TMPDIR/part" ../began; sleep 60;; esac\n'
+    )
+    Path("cc").chmod(0o755)
+    own = {"CC": str(tmp_path / "cc"), "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    process = subprocess.Popen(
+        [sys.executable, "-m", "kanc", "compile", MODEL, "--target", "c"],
+        cwd="work",
+        env=os.environ | own,
+        preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),
+    )
+    while not Path("began").exists():
+        assert process.poll() is None
+        time.sleep(0.02)
+    process.send_signal(number)
+    assert process.wait() == 128 + number
+    assert [*Path("work").iterdir(), *Path("cache/kanc/libraries").iterdir()] == []
+
+
+@pytest.mark.slow
+def test_no_room_for_a_pt2():
+    done = subprocess.run(
+        [sys.executable, "-B", "-m", "kanc", "compile", MODEL, "-o", "m.pt2"],
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)),
+    )
+    assert (done.returncode, list(Path().iterdir())) == (1, [])
+    assert "Free some space" in done.stderr

@@ -1,0 +1,66 @@
+"""Names in artifacts and in the tables that `run` writes."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import onnx
+import pytest
+from tables import COLUMNS, GRADES, grader, grades, read, scaled_rows, write
+
+import kanc
+
+X = scaled_rows(60)
+ODD = ['a"b\\', "*/ ??/ <script>", "Größe, $m"]
+CLASSES = ["=1+1", "-1", "<b>"]
+
+
+@pytest.mark.parametrize("output", ["m.onnx", "m.kanc", "m.pt2", "c", "hls"])
+def test_the_signature_travels_in_every_artifact(cli, output):
+    write("d.csv", [*COLUMNS, "grade"], *X.T, GRADES[grades(X)])
+    target = None if "." in output else output
+    kanc.build(grader(), output, target=target, data="d.csv", classes=GRADES, report="r.html")
+    for text in (cli("inspect", output).stdout, Path("r.html").read_text()):
+        assert "T, pressure, Größe" in text
+        assert "low, medium, high" in text
+    ids = [f"#{n:03}" for n in range(len(X))]
+    write("e.csv", ["id", "when", *COLUMNS[::-1]], ids, ["04.03.2025"] * len(X), *X.T[::-1])
+    rows = read(cli("run", output, "e.csv", "--keep", "id", "--predict", "-o", "-").stdout)
+    y = kanc.runner(grader())(X)
+    assert rows[0] == ["id", "predicted", "score low", "score medium", "score high"]
+    assert [row[:2] for row in rows[1:]] == np.stack([ids, GRADES[y.argmax(1)]], 1).tolist()
+    np.testing.assert_allclose(np.array(rows)[1:, 2:].astype(float), y, atol=1e-4)
+
+
+def test_names_stay_text(cli):
+    told = {"columns": ODD, "classes": CLASSES}
+    kanc.build(grader(), "c", target="c", report="r.html", **told)
+    Path("show.c").write_text(
+        '#include "c/model.h"\n#include <stdio.h>\nint main(void) {\n'
+        "const char *a[] = C_INPUT_NAMES, *b[] = C_CLASS_NAMES;\n"
+        'for (int n = 0; n < 3; n++) printf("%s\\n%s\\n", a[n], b[n]);\n}'
+    )
+    subprocess.run(["cc", "-std=c99", "-Wall", "-Werror", "show.c", "-o", "show"], check=True)
+    lines = subprocess.check_output(["./show"]).decode().splitlines()
+    assert (lines[::2], lines[1::2]) == (ODD, CLASSES)
+    assert "<script" not in Path("r.html").read_text()
+    assert "\\<script\\>" in Path("c/README.md").read_text()
+
+    kanc.build(grader(), "m.onnx", **told)
+    metadata = {entry.key: entry.value for entry in onnx.load("m.onnx").metadata_props}
+    assert (json.loads(metadata["columns"]), json.loads(metadata["classes"])) == (ODD, CLASSES)
+    write("d.csv", ["@id", *ODD], ["+cmd", *["007"] * 59], *X.T)
+    rows = read(cli("run", "m.onnx", "d.csv", "--keep", "@id", "--predict", "-o", "-").stdout)
+    assert [row[0] for row in rows[:3]] == ["'@id", "'+cmd", "007"]
+    assert {row[1] for row in rows[1:]} == {"'=1+1", "-1", "<b>"}
+
+
+def test_numbers_alone_stay_numbers_alone(cli):
+    kanc.build(grader(), "m.onnx", columns=COLUMNS, classes=GRADES)
+    write("d.csv", None, [123456789012345678] * len(X), *X.T)
+    cli("run", "m.onnx", "d.csv", "--columns", "2..4", "-o", "y.csv")
+    first = ",".join(f"{value:.9g}" for value in kanc.runner("m.onnx")(X)[0])
+    assert Path("y.csv").read_text().splitlines()[0] == first
+    kept = cli("run", "m.onnx", "d.csv", "--columns", "2..4", "--keep", "1", "-o", "-").stdout
+    assert read(kept)[1][0] == "123456789012345678"
