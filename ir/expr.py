@@ -19,6 +19,9 @@ ARITY = {
     **dict.fromkeys(("add", "sub", "mul", "div", "min", "max", "less"), 2),
     "where": 3,  # the only consumer of `less`
     "ramp": 3,  # clip(x * slope + offset, 0, 1), slope and offset constant
+    # The kinks of a spline. On a kink, each has the derivative of the side where x is greater.
+    "distance": 2,  # abs(x - centre)
+    "hat": 3,  # relu(rise if past < 0 else fall), of lines in x that meet where `past` is 0
 }
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "less": "<"}
 

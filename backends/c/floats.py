@@ -197,15 +197,26 @@ class _Dense:
         assert layer.basis is not None and layer.basis.starts is not None
         every = np.broadcast_to(layer.basis.starts, (layer.inputs, layer.basis.terms))
         starts = np.take_along_axis(every, layer.term_index(), 1)[:, self.span :].astype(np.float64)
-        steps, highest = np.diff(starts), layer.terms - self.span
-        if steps.size and self.span > 1 and np.ptp(steps, 1).max() < 1e-5 * steps.min():
-            step = steps.mean(1)
+        highest = layer.terms - self.span
+        even = np.linspace(starts[:, 0], starts[:, -1], highest, axis=1)
+        step = (starts[:, -1] - starts[:, 0]) / max(highest - 1, 1)
+        error = np.abs(starts - even).max(1)
+        if (error < step / 4).all():
+            # Beside a knot, rounding may miss a term that has only just begun. That is harmless
+            # if it begins as a square or flatter. Otherwise the nearest knot itself decides.
+            harmless = self.span > 2 and (error < 1e-4 * step).all()
+            origin, top = (
+                (starts[:, 0] - step / 2, highest) if harmless else (even[:, 0], highest - 1)
+            )
             with code.block(run):
                 low, rate = (
                     code.lookup(*pair, ["first + e"])
-                    for pair in (("low", starts[:, 0] - step / 2), ("rate_of_knots", 1 / step))
+                    for pair in (("low", origin), ("rate_of_knots", 1 / step))
                 )
-                code(f"lowest[e] = kan_code(({x} - {low}) * {rate}, {literal(highest)});")
+                code(f"lowest[e] = kan_code(({x} - {low}) * {rate}, {literal(top)});")
+                if not harmless:
+                    knot = code.lookup("starts", collapse(starts).T, ["lowest[e]", "first + e"])
+                    code(f"lowest[e] += {x} >= {knot};")
             return
         code(f"{run} lowest[e] = 0;")
         with code.repeat("knot", [("j", highest)]) as (j,), code.block(run):

@@ -36,8 +36,18 @@ class Writer:
             "square": lambda x: self.op("Mul", x, x),
             "cube": lambda x: self.op("Pow", x, 3.0),
             "silu": lambda x: self.op("Mul", x, self.op("Sigmoid", x)),
-            "ramp": lambda x, slope, offset: self.op("HardSigmoid", x, alpha=slope, beta=offset),
+            "ramp": self._ramp,
+            "distance": lambda x, centre: self.op("Abs", self.op("Sub", x, centre)),
+            # The lesser line is the one to choose, and ONNX Runtime does not vectorize Where.
+            "hat": lambda _, rise, fall: self.op("Relu", self.op("Min", rise, fall)),
         }
+
+    def _ramp(self, x: Operand, slope: float, offset: float) -> str:
+        """OpenVINO takes a zero in either attribute of HardSigmoid to mean the default."""
+        if min(abs(slope), abs(offset)) >= np.finfo(np.float32).tiny:
+            return self.op("HardSigmoid", x, alpha=slope, beta=offset)
+        x = x if slope == 1 else self.op("Mul", x, slope)
+        return self.op("Clip", self.op("Add", x, offset) if offset else x, 0.0, 1.0)
 
     def op(self, kind: str, *inputs: Operand, **attributes: Any) -> str:
         names = [x if isinstance(x, str) else self.constant(np.asarray(x)) for x in inputs]

@@ -1,15 +1,20 @@
 """B-splines of any order, on even or uneven knots. They are zero outside the knots."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
 from kanc.ir.arrays import Array, collapse
 from kanc.ir.basis import Basis
 from kanc.ir.errors import require
-from kanc.ir.expr import Expr, X, call, horner, var
+from kanc.ir.expr import Expr, X, call, var
 
-_HIGHEST_CLOSED_FORM = 7  # above it, the alternating sum cancels too much for float32
+# Below these orders a first or second derivative jumps at each knot, and only a comparison with the
+# knot itself picks the right side. Above them, the alternating sum cancels too much for float32.
+_CLOSED_FORM_ORDERS = range(3, 8)
+_EVEN_ENOUGH = 2.5e-6  # of a step, which is also about how far a term's value then moves
+_HALF_THE_EXPONENT = 60
 
 
 def even_knots(intervals: int, order: int, low: float = -1.0, high: float = 1.0) -> Array:
@@ -21,6 +26,7 @@ def bspline(knots: Array, order: int) -> Basis:
     """The B-splines of degree `order` on `knots` [in or 1, terms + order + 1].
 
     Where knots repeat, a function whose recursion would divide by zero is zero, as in pykan.
+    On a knot, the first and second derivatives are those of the piece to its right, as there too.
     """
     knots = np.asarray(knots, np.float64)
     terms = knots.shape[1] - order - 1
@@ -28,37 +34,37 @@ def bspline(knots: Array, order: int) -> Basis:
     require((np.diff(knots) >= 0).all(), "the knots are not in ascending order")
     if (knots == knots[:1]).all():
         knots = knots[:1]
-    closed = 1 <= order <= _HIGHEST_CLOSED_FORM and _is_even(knots)
-    expr, tables = _closed_form(knots, order) if closed else _pieces(knots, order)
+    closed = order in _CLOSED_FORM_ORDERS and _is_even(knots)
+    expr, tables = _closed_form(knots, order) if closed else _recursion(knots, order)
     tables = {name: collapse(table) for name, table in tables.items()}
     return Basis("spline", terms, expr, tables, knots[:, [0, -1]], knots[:, :terms], order + 1)
 
 
 def _is_even(knots: Array) -> bool:
-    """Even to float32 rounding. Knots that were rounded to float16 are not."""
+    """Even to float32 rounding, on a grid coarse enough that the rounding does not show."""
     even = np.linspace(knots[:, 0], knots[:, -1], knots.shape[1], axis=1)
     step = even[:, 1] - even[:, 0]
     rounding = 4 * np.finfo(np.float32).eps * np.abs(knots).max(1)
     error = np.abs(knots - even).max(1)
-    return bool(((step > 0) & (error <= np.minimum(rounding, 1e-5 * step))).all())
+    return bool(((step > 0) & (error <= np.minimum(rounding, _EVEN_ENOUGH * step))).all())
 
 
 def _closed_form(knots: Array, order: int) -> tuple[Expr, dict[str, Array]]:
     """The sum over m of (-1)^m C(order+1, m) relu(reach - m - t)^order / order!.
 
     t is the distance from the term's centre in steps, and reach is half its support. Each
-    coefficient moves inside its power, scaled so that the operand stays within [0, 1]: a whole
-    summand is then one `ramp` and one power.
+    coefficient moves inside its power, scaled so that the operand stays within [0, 1/2]: a whole
+    summand is then one `ramp` and one power, and never meets the ramp's top, which has no slope.
     """
     reach = (order + 1) / 2
     step = (knots[:, -1:] - knots[:, :1]) / (knots.shape[1] - 1)
     tables = {"centre": knots[:, :1] + step * (reach + np.arange(knots.shape[1] - order - 1))}
-    distance, rate = call("abs", X - var("centre")), 1 / step[0, 0]
+    distance, rate = call("distance", X, var("centre")), 1 / step[0, 0]
     if (step != step[0]).any():
         tables["rate"] = 1 / step
         distance, rate = distance * var("rate"), 1.0
     roots = [math.comb(order + 1, m) ** (1 / order) for m in range(math.ceil(reach))]
-    peak = max(root * (reach - m) for m, root in enumerate(roots))
+    peak = 2 * max(root * (reach - m) for m, root in enumerate(roots))
     total, *rest = [
         call("ramp", distance, -rate * root / peak, (reach - m) * root / peak) ** order
         for m, root in enumerate(roots)
@@ -68,44 +74,43 @@ def _closed_form(knots: Array, order: int) -> tuple[Expr, dict[str, Array]]:
     return total * (peak**order / math.factorial(order)), tables
 
 
-def _pieces(knots: Array, order: int) -> tuple[Expr, dict[str, Array]]:
-    """Each term as the sum of how much it has changed over each of its intervals.
+def _recursion(knots: Array, order: int) -> tuple[Expr, dict[str, Array]]:
+    """Cox-de Boor on each term's own knots, from its hat functions up.
 
-    Clamping x to an interval costs far less than selecting a piece by comparisons, which
-    ONNX Runtime does not vectorize.
+    No summand is negative, so even a tiny value has nearly all its digits, and a term is exactly
+    zero outside its knots. Both matter where a fit has left huge coefficients.
     """
-    terms = knots.shape[1] - order - 1
-    local = [knots[:, m : m + terms] for m in range(order + 2)]
-    tables = {"end": local[-1]}
+    knots = knots.astype(np.float32).astype(np.float64)  # widths must be those of the stored knots
+    t = [knots[:, m : m + knots.shape[1] - order - 1] for m in range(order + 2)]
+    tables = {f"t{m}": knot for m, knot in enumerate(t)}
     if order == 0:
-        inside = call("where", var("end") > X, 1, 0)
-        return call("where", var("t0") > X, 0, inside), tables | {"t0": local[0]}
-    changes = []
-    for m in range(order + 1):
-        width, piece = local[m + 1] - local[m], _piece(local, m)
-        tables |= {f"t{m}": local[m], f"rate{m}": 1 / np.where(width > 0, width, np.inf)}
-        powers = {f"c{m}_{power}": piece[power] * width**power for power in range(1, order + 1)}
-        tables |= powers
-        u = call("ramp", (X - var(f"t{m}")) * var(f"rate{m}"), 1, 0)
-        changes.append(horner(u, [var(name) for name in powers]) * u)
-    # Past the last knot the changes cancel only to rounding. A steep ramp makes that exactly zero.
-    return sum(changes[1:], changes[0]) * call("ramp", var("end") - X, 1e30, 0), tables
+        return call("where", var("t0") > X, 0, call("where", var("t1") > X, 1, 0)), tables
+    past = [X - var(name) for name in tables]
 
+    def times(value: Expr, name: str, table: Array) -> Expr:
+        tables[name] = table
+        return value * var(name)
 
-def _piece(local: list[Array], m: int) -> Array:
-    """[power, in, terms]: each term on its interval m, in powers of x minus the interval's start.
+    def rate(first: int, last: int) -> Array:
+        return 1 / np.where(t[last] > t[first], t[last] - t[first], np.inf)
 
-    This is the Cox-de Boor recursion, run on polynomials.
-    """
-    order = len(local) - 2
-    level = np.zeros((order + 1, order + 1, *local[0].shape))
-    level[m, 0] = 1
-    for degree in range(1, order + 1):
-        for j in range(order + 1 - degree):
-            rise, fall = local[j + degree] - local[j], local[j + degree + 1] - local[j + 1]
-            sound = (rise > 0) & (fall > 0)
-            up = level[j] * sound / np.where(sound, rise, 1)
-            down = level[j + 1] * sound / np.where(sound, fall, 1)
-            level[j] = up * (local[m] - local[j]) + down * (local[j + degree + 1] - local[m])
-            level[j, 1:] += (up - down)[:-1]
-    return np.asarray(level[0])
+    # Each function is divided by its width before the next degree. For a hat that is part of its
+    # slopes, if float32 has the range.
+    gaps = np.diff(knots)
+    folded = order > 1 and bool((np.abs(np.log2(gaps[gaps > 0])) < _HALF_THE_EXPONENT).all())
+    level = []
+    for j in range(order):
+        height = ((t[j] < t[j + 1]) & (t[j + 1] < t[j + 2])) * (rate(j, j + 2) if folded else 1)
+        rise = times(past[j], f"rise{j}", height * rate(j, j + 1))
+        fall = times(past[j + 2], f"fall{j}", -height * rate(j + 1, j + 2))
+        level.append(call("hat", past[j + 1], rise, fall))
+    for degree in range(2, order + 1):
+        if degree > 2 or not folded:
+            level = [
+                times(f, f"rate{degree}_{j}", rate(j, j + degree)) for j, f in enumerate(level)
+            ]
+        level = [
+            past[j] * left - past[j + degree + 1] * right
+            for j, (left, right) in enumerate(pairwise(level))
+        ]
+    return level[0], tables

@@ -36,6 +36,8 @@ PRIMITIVES: dict[str, Callable[..., Array]] = {
     "sigmoid": _sigmoid,
     "silu": lambda x: x * _sigmoid(x),
     "ramp": lambda x, slope, offset: np.clip(x * slope + offset, 0, 1),
+    "distance": lambda x, centre: np.abs(x - centre),
+    "hat": lambda past, rise, fall: np.maximum(np.where(past < 0, rise, fall), 0),
 }
 
 

@@ -36,6 +36,9 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
     "cube": lambda x: x**3,
     "silu": F.silu,
     "ramp": lambda x, slope, offset: F.hardtanh(torch.rsub(x, offset, alpha=-slope), 0.0, 1.0),
+    # At 0, abs and relu have no slope, leaky_relu has its negative one, and clamp has 1.
+    "distance": lambda x, centre: F.leaky_relu(centre - x, -1.0),
+    "hat": lambda past, rise, fall: torch.where(past < 0, rise.clamp(min=0.0), fall.relu()),
 }
 
 
