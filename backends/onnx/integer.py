@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from onnx import TensorProto
 
+from kanc.backends.onnx.layers import convolve
 from kanc.backends.onnx.writer import Writer
 from kanc.ir.arrays import Array, Shape, along, collapse
 from kanc.ir.integer import IntegerForm, feature_span
@@ -45,10 +46,10 @@ def lower_integer(
         part = writer.op("Mul", part, _whole(1 << product.shift)) if product.shift else part
         total = part if total is None else writer.op("Add", total, part)
     scale, bias = (along(vector, 0, len(row)) for vector in (layer.rescale(), layer.bias))
-    y = writer.op(
-        "Add", writer.op("Mul", writer.op("Cast", str(total), to=TensorProto.FLOAT), scale), bias
-    )
-    return y if row == shape else writer.reshape(y, (*shape[:-1], layer.outputs))
+    y = writer.op("Cast", str(total), to=TensorProto.FLOAT)
+    # OpenVINO may scale along the wrong axis if the Reshape comes last.
+    y = y if row == shape else writer.reshape(y, (*shape[:-1], layer.outputs))
+    return writer.op("Add", writer.op("Mul", y, scale), bias)
 
 
 def _products(layer: Kan, form: IntegerForm, operands: int) -> list[_Product]:
@@ -176,8 +177,5 @@ class _Lowering:
         features = self.writer.reshape(features, (self.row[0] * slots, *self.row[1:]))
         if window is None:
             return self.writer.op("MatMulInteger", features, weights, *([offset] if zero else []))
-        pads = window.before + window.after
-        sliding = {"strides": window.stride, "dilations": window.dilation, "pads": pads}
-        return self.writer.op(
-            "ConvInteger", features, weights, offset, np.array(128, np.uint8), **sliding
-        )
+        operands = (features, weights, offset, np.array(128, np.uint8))
+        return convolve(self.writer, "ConvInteger", window, self.layer.kernel, *operands)

@@ -10,7 +10,7 @@ from onnx import TensorProto
 from kanc.backends.onnx.writer import Operand, Writer
 from kanc.ir.arrays import Array, Shape, along
 from kanc.ir.expr import split_gain
-from kanc.ir.layers import Branch, Edges, Kan, Layer
+from kanc.ir.layers import Branch, Edges, Kan, Layer, Window
 
 
 def lower_kan(writer: Writer, layer: Kan, inputs: list[str], shape: Shape) -> str:
@@ -29,17 +29,24 @@ def lower_kan(writer: Writer, layer: Kan, inputs: list[str], shape: Shape) -> st
         if window is None:
             y = writer.op("Gemm", features, _weights(writer, layer, weight.T, 1, gain), y)
             continue
-        part = writer.op(
-            "Conv",
-            features,
-            _weights(writer, layer, weight, 0, gain),
-            *([] if isinstance(y, str) else [y]),
-            strides=window.stride,
-            dilations=window.dilation,
-            pads=window.before + window.after,
-        )
+        weights = _weights(writer, layer, weight, 0, gain)
+        bias = [] if isinstance(y, str) else [y]
+        part = convolve(writer, "Conv", window, layer.kernel, features, weights, *bias)
         y = writer.op("Add", part, y) if isinstance(y, str) else part
     return writer.reshape(str(y), (*shape[:-1], layer.outputs)) if leading else str(y)
+
+
+def convolve(writer: Writer, kind: str, window: Window, kernel: Shape, *inputs: Operand) -> str:
+    """A `Conv` or a `ConvInteger`."""
+    sliding = {"dilations": window.dilation, "pads": window.before + window.after}
+    if max(kernel) > 1 or max(window.stride) == 1:
+        return writer.op(kind, *inputs, strides=window.stride, **sliding)
+    # OpenVINO moves the stride of a one-tap kernel up the graph, even past padding or a split.
+    axes = np.arange(2, 2 + len(kernel))
+    bounds = (0 * axes, np.full_like(axes, np.iinfo(np.int32).max), axes, np.array(window.stride))
+    if any(sliding["pads"]):
+        return writer.op("Slice", writer.op(kind, *inputs, **sliding), *bounds)
+    return writer.op(kind, writer.op("Slice", inputs[0], *bounds), *inputs[1:], **sliding)
 
 
 def _features(writer: Writer, branch: Branch, x: str, shape: Shape) -> str:
@@ -59,7 +66,10 @@ def _weights(writer: Writer, layer: Layer, weight: Array, out_axis: int, gain: f
         return weight * np.float32(gain)
     # ONNX Runtime folds Cast and Mul into float weights as it loads. It would run
     # DequantizeLinear on every call, or fuse it into a product that rounds the activations.
-    floats = writer.op("Cast", writer.codes(weight, layer.bits), to=TensorProto.FLOAT)
+    # OpenVINO folds them only by way of INT32. Cast straight to floats, they are kept packed, with
+    # the activations rounded, and rows of an odd number of INT4 codes are misread.
+    codes = writer.op("Cast", writer.codes(weight, layer.bits), to=TensorProto.INT32)
+    floats = writer.op("Cast", codes, to=TensorProto.FLOAT)
     return writer.op("Mul", floats, along(layer.scale * gain, out_axis, weight.ndim))
 
 
@@ -69,5 +79,6 @@ def lower_edges(writer: Writer, layer: Edges, x: str, shape: Shape) -> str:
         expr, {"x": writer.op("Unsqueeze", x, np.array([len(shape)])), **layer.tables}
     )
     weighted = writer.op("Mul", values, _weights(writer, layer, layer.weight[:, :, 0], 0, gain))
-    total = writer.op("ReduceSum", weighted, np.array([len(shape) + 1]), keepdims=0)
-    return writer.op("Add", total, layer.bias)
+    total = writer.op("ReduceSum", weighted, np.array([len(shape) + 1]))
+    # Without the Reshape, OpenVINO fuses the next scale or shift into the sum, along the wrong axis.
+    return writer.op("Add", writer.reshape(total, (*shape[:-1], layer.outputs)), layer.bias)

@@ -43,7 +43,8 @@ def _take(writer: Writer, op: ops.Take, x: str) -> str:
 def _pool(writer: Writer, op: ops.Pool, x: str, shape: Shape) -> str:
     if not op.axes:
         return x
-    if op.is_reduction(shape):
+    # OpenVINO misplaces a scale or shift that follows a reduction over the last of three axes.
+    if op.is_reduction(shape) and (len(shape), *op.axes) != (2, 1):
         return writer.op(f"Reduce{op.kind.capitalize()}", x, np.array(op.axes) + 1)
     kind = "MaxPool" if op.kind == "max" else "AveragePool"
     return writer.op(kind, x, kernel_shape=op.kernel[1:], strides=op.stride[1:])
