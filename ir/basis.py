@@ -12,6 +12,8 @@ from kanc.ir.arrays import Array, Record, broadcasts, collapse
 from kanc.ir.errors import require
 from kanc.ir.expr import Expr
 
+_SPARSE = 8  # terms for each active one, at which ONNX Runtime and torch about break even
+
 
 @dataclass(frozen=True, eq=False)
 class Basis(Record):
@@ -55,8 +57,20 @@ class Basis(Record):
         """The tables of the kept terms alone, each [in or 1, k or 1]."""
         if kept_term_idx is None:
             return dict(self.tables)
-        shape = (len(kept_term_idx), self.terms)
-        return {
-            name: collapse(np.take_along_axis(np.broadcast_to(table, shape), kept_term_idx, 1))
-            for name, table in self.tables.items()
-        }
+        return {name: self._kept(table, kept_term_idx) for name, table in self.tables.items()}
+
+    def kept_starts(self, kept_term_idx: Array | None) -> Array:
+        """[in or 1, k]: where the kept terms of a local basis begin."""
+        assert self.starts is not None
+        if kept_term_idx is None:
+            return self.starts
+        starts = self._kept(self.starts, kept_term_idx)
+        return np.broadcast_to(starts, (len(starts), kept_term_idx.shape[1]))
+
+    def is_sparse(self, count: int) -> bool:
+        """Whether a tensor runtime does better to find the active terms than to compute `count`."""
+        return self.starts is not None and count >= _SPARSE * self.span
+
+    def _kept(self, table: Array, kept_term_idx: Array) -> Array:
+        every = np.broadcast_to(table, (len(kept_term_idx), self.terms))
+        return collapse(np.take_along_axis(every, kept_term_idx, 1))

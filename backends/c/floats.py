@@ -194,9 +194,8 @@ class _Dense:
     def _find_lowest(self, x: str, run: str) -> None:
         """The first of the `span` terms that can be nonzero at each input."""
         code, layer = self.code, self.layer
-        assert layer.basis is not None and layer.basis.starts is not None
-        every = np.broadcast_to(layer.basis.starts, (layer.inputs, layer.basis.terms))
-        starts = np.take_along_axis(every, layer.term_index(), 1)[:, self.span :].astype(np.float64)
+        assert layer.basis is not None
+        starts = layer.basis.kept_starts(layer.kept_term_idx)[:, self.span :].astype(np.float64)
         highest = layer.terms - self.span
         even = np.linspace(starts[:, 0], starts[:, -1], highest, axis=1)
         step = (starts[:, -1] - starts[:, 0]) / max(highest - 1, 1)

@@ -13,12 +13,12 @@ _FORMS = {
         for name, sign in (("add", "+"), ("sub", "-"), ("mul", "*"), ("div", "/"), ("less", "<"))
     },
     **{name: f"kan_{name}({{0}})" for name in ("relu", "sign", "square", "cube", "pow2")},
-    **{name: f"kan_{name}({{0}}, {{1}})" for name in ("min", "max")},
+    **{name: f"kan_{name}({{0}}, {{1}})" for name in ("min", "max", "distance")},
     "neg": "(-{0})",
     "abs": "fabsf({0})",
     "sqrt": "sqrtf({0})",
     "where": "({0} ? {1} : {2})",
-    "ramp": "kan_ramp({0}, {1}, {2})",
+    **{name: f"kan_{name}({{0}}, {{1}}, {{2}})" for name in ("ramp", "hat")},
 }
 _LONGEST = 56  # characters, past which a part gets a line of its own
 

@@ -34,6 +34,8 @@ OPERATIONS = {
     **dict.fromkeys(("log", "tan", "asin", "acos", "atan", "atanh"), (40, 14, 4000)),
     "cube": (6, 6, 220),
     "ramp": (11, 5, 530),
+    "distance": (4, 2, 252),
+    "hat": (4, 0, 232),
     "div": (10, 0, 800),
     "sqrt": (10, 0, 450),
     "int to float": (4, 0, 200),

@@ -9,7 +9,7 @@ from onnx import TensorProto
 
 from kanc.backends.onnx.writer import Operand, Writer
 from kanc.ir.arrays import Array, Shape, along
-from kanc.ir.expr import split_gain
+from kanc.ir.expr import Expr, split_gain
 from kanc.ir.layers import Branch, Edges, Kan, Layer, Window
 
 
@@ -22,7 +22,7 @@ def lower_kan(writer: Writer, layer: Kan, inputs: list[str], shape: Shape) -> st
     y: Operand = layer.bias
     for branch in layer.branches():
         row = shape if window else shape[-1:]
-        features = _features(writer, branch, inputs[branch.operand], row)
+        features = _features(writer, layer, branch, inputs[branch.operand], row)
         weight = layer.weight[:, :, branch.slots].swapaxes(1, 2)
         weight = weight.reshape(layer.outputs, -1, *layer.kernel)
         gain = split_gain(branch.expr)[1]
@@ -49,16 +49,47 @@ def convolve(writer: Writer, kind: str, window: Window, kernel: Shape, *inputs: 
     return writer.op(kind, writer.op("Slice", inputs[0], *bounds), *inputs[1:], **sliding)
 
 
-def _features(writer: Writer, branch: Branch, x: str, shape: Shape) -> str:
+def _features(writer: Writer, layer: Kan, branch: Branch, x: str, shape: Shape) -> str:
     """[rows, count * in, *space], without the expression's constant factor."""
     expr, spatial = split_gain(branch.expr)[0], (1,) * (len(shape) - 1)
     tables = {name: t.T.reshape(t.T.shape + spatial) for name, t in branch.tables.items()}
     if branch.count == 1:
         return writer.expr(expr, {"x": x, **tables})
-    values = writer.expr(expr, {"x": writer.op("Unsqueeze", x, np.array([1])), **tables})
-    if max(map(len, tables.values()), default=1) < branch.count:
-        values = writer.op("Expand", values, np.array([1, branch.count, *shape]))
+    x = writer.op("Unsqueeze", x, np.array([1]))
+    if layer.basis is not None and layer.basis.is_sparse(branch.count):
+        starts = layer.basis.kept_starts(layer.kept_term_idx).T
+        starts = starts.reshape(starts.shape + spatial)
+        values = _active_terms(writer, expr, tables, x, starts, layer.basis.span)
+    else:
+        values = writer.expr(expr, {"x": x, **tables})
+        if max(map(len, tables.values()), default=1) < branch.count:
+            values = writer.op("Expand", values, np.array([1, branch.count, *shape]))
     return writer.reshape(values, (branch.count * shape[0], *shape[1:]))
+
+
+def _active_terms(
+    writer: Writer, expr: Expr, tables: dict[str, Array], x: str, starts: Array, span: int
+) -> str:
+    """[rows, count, in, *space]: the `span` terms that can be nonzero at each `x`, among zeros."""
+    op, rank, axis = writer.op, starts.ndim, np.array([1])
+    begun = op("Cast", op("LessOrEqual", starts[span:], x), to=TensorProto.FLOAT)
+    lowest = op("Cast", op("ReduceSum", begun, axis), to=TensorProto.INT32)
+    terms = op("Add", lowest, along(np.arange(span, dtype=np.int32), 0, rank))
+    places = {1: terms}  # in a flat table, by its number of inputs
+    variables: dict[str, Operand] = {"x": x, **tables}
+    for name, table in tables.items():
+        count, inputs = table.shape[:2]
+        if count == 1:
+            continue
+        if inputs not in places:
+            columns = along(np.arange(inputs, dtype=np.int32), 1, rank)
+            places[inputs] = op("Add", op("Mul", terms, np.array(inputs, np.int32)), columns)
+        # Gather copies each element with a call of its own, which takes several times as long.
+        flat = op("GatherElements", table.ravel(), op("Reshape", places[inputs], np.array([-1])))
+        variables[name] = op("Reshape", flat, op("Shape", terms))
+    sizes = op("Mul", op("Shape", x), np.array([1, len(starts), *[1] * (rank - 1)]))
+    zeros = op("ConstantOfShape", sizes)
+    return op("ScatterElements", zeros, terms, writer.expr(expr, variables), axis=1)
 
 
 def _weights(writer: Writer, layer: Layer, weight: Array, out_axis: int, gain: float) -> Operand:
@@ -80,5 +111,5 @@ def lower_edges(writer: Writer, layer: Edges, x: str, shape: Shape) -> str:
     )
     weighted = writer.op("Mul", values, _weights(writer, layer, layer.weight[:, :, 0], 0, gain))
     total = writer.op("ReduceSum", weighted, np.array([len(shape) + 1]))
-    # Without the Reshape, OpenVINO fuses the next scale or shift into the sum, along the wrong axis.
+    # Without the Reshape, OpenVINO fuses the next scale into the sum, along the wrong axis.
     return writer.op("Add", writer.reshape(total, (*shape[:-1], layer.outputs)), layer.bias)

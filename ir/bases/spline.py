@@ -14,7 +14,7 @@ from kanc.ir.expr import Expr, X, call, var
 # knot itself picks the right side. Above them, the alternating sum cancels too much for float32.
 _CLOSED_FORM_ORDERS = range(3, 8)
 _EVEN_ENOUGH = 2.5e-6  # of a step, which is also about how far a term's value then moves
-_HALF_THE_EXPONENT = 60
+_ORDINARY_GAP = 30  # powers of two, either way from 1
 
 
 def even_knots(intervals: int, order: int, low: float = -1.0, high: float = 1.0) -> Array:
@@ -97,7 +97,7 @@ def _recursion(knots: Array, order: int) -> tuple[Expr, dict[str, Array]]:
     # Each function is divided by its width before the next degree. For a hat that is part of its
     # slopes, if float32 has the range.
     gaps = np.diff(knots)
-    folded = order > 1 and bool((np.abs(np.log2(gaps[gaps > 0])) < _HALF_THE_EXPONENT).all())
+    folded = order > 1 and bool((np.abs(np.log2(gaps[gaps > 0])) < _ORDINARY_GAP).all())
     level = []
     for j in range(order):
         height = ((t[j] < t[j + 1]) & (t[j + 1] < t[j + 2])) * (rate(j, j + 2) if folded else 1)

@@ -39,7 +39,7 @@ def _erf(x: Expr) -> Expr:
     return call("sign", x) * (1 - horner(t, [const(c) for c in series]) * t * _exp(-(x**2)))
 
 
-_REWRITES: dict[str, Callable[..., Expr]] = {
+_REWRITES: dict[str, Callable[[Expr], Expr]] = {
     "exp": _exp,
     "sigmoid": lambda x: 1 / (_exp(-x) + 1),
     "silu": lambda x: x / (_exp(-x) + 1),
@@ -47,9 +47,6 @@ _REWRITES: dict[str, Callable[..., Expr]] = {
     "erf": _erf,
     "sin": _sin,
     "cos": lambda x: _sin(x, 1),
-    # These are primitives only for the sake of their derivatives.
-    "distance": lambda x, centre: call("abs", x - centre),
-    "hat": lambda past, rise, fall: call("relu", call("where", past < 0, rise, fall)),
 }
 # Too rare to rewrite. Computed in float64 and rounded, they too agree in all but a freak case.
 LIBRARY = ("log", "tan", "asin", "acos", "atan", "atanh")

@@ -15,7 +15,7 @@ from kanc.ir import ops
 from kanc.ir.arrays import Array, Shape, along
 from kanc.ir.expr import Expr, evaluate, split_gain
 from kanc.ir.graph import Graph, Node
-from kanc.ir.layers import FLOAT_BITS, Edges, Kan, Layer, Window
+from kanc.ir.layers import FLOAT_BITS, Branch, Edges, Kan, Layer, Window
 
 
 def _bound(a: Any, b: Any, side: str, pick: Callable[..., Tensor]) -> Tensor:
@@ -24,6 +24,17 @@ def _bound(a: Any, b: Any, side: str, pick: Callable[..., Tensor]) -> Tensor:
     return torch.clamp(a, **bound) if isinstance(b, float) else pick(a, b)
 
 
+def _ramp(x: Tensor, slope: float, offset: float) -> Tensor:
+    return F.hardtanh(torch.rsub(x, offset, alpha=-slope), 0.0, 1.0)
+
+
+def _hat(past: Tensor, rise: Tensor, fall: Tensor) -> Tensor:
+    """Without comparisons, which cost several times as much. At 0, `rise` keeps its slope."""
+    beyond = _ramp(past.detach(), 1 / _TINY, 1.0)
+    return torch.lerp(torch.threshold(rise, -_TINY, 0.0), fall.relu(), beyond)
+
+
+_TINY = torch.finfo(torch.float32).tiny
 _SAME_NAME = ("abs", "sign", "relu", "square", "sqrt", "exp", "log", "erf", "sigmoid", "where")
 _TRIGONOMETRIC = ("sin", "cos", "tan", "asin", "acos", "atan", "tanh", "atanh")
 PRIMITIVES: dict[str, Callable[..., Any]] = {
@@ -35,10 +46,10 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
     "max": lambda a, b: _bound(a, b, "min", torch.maximum),
     "cube": lambda x: x**3,
     "silu": F.silu,
-    "ramp": lambda x, slope, offset: F.hardtanh(torch.rsub(x, offset, alpha=-slope), 0.0, 1.0),
-    # At 0, abs and relu have no slope, leaky_relu has its negative one, and clamp has 1.
+    "ramp": _ramp,
+    # At 0, abs has no slope, where leaky_relu has its negative one.
     "distance": lambda x, centre: F.leaky_relu(centre - x, -1.0),
-    "hat": lambda past, rise, fall: torch.where(past < 0, rise.clamp(min=0.0), fall.relu()),
+    "hat": _hat,
 }
 
 
@@ -72,6 +83,28 @@ class Function(nn.Module):
 
     def forward(self, x: Tensor, y: Tensor | None = None) -> Tensor:
         return compute(self.expr, {"x": x, "y": y, **self.tables()})
+
+
+class LocalFunction(Function):
+    """Computes only the `span` terms that can be nonzero. Tables are [terms, in, *space]."""
+
+    def __init__(self, expr: Expr, tables: Mapping[str, Array], starts: Array, span: int) -> None:
+        super().__init__(expr, tables)
+        self.span, self.axis = span, -starts.ndim
+        self.shapes = {name: t.shape[:2] for name, t in tables.items() if len(t) > 1}
+        inputs = max((table.shape[1] for table in tables.values()), default=1)
+        self.starts = nn.Buffer(tensor(starts))
+        self.window = nn.Buffer(tensor(along(np.arange(-span, 0), 0, starts.ndim)))
+        self.columns = nn.Buffer(tensor(along(np.arange(inputs), 1, starts.ndim)))
+
+    def forward(self, x: Tensor, y: Tensor | None = None) -> Tensor:
+        begun, tables = x >= self.starts, self.tables()
+        count = begun.sum(self.axis, keepdim=True, dtype=torch.int32)
+        terms = count.clamp(min=self.span) + self.window
+        for name, (_, inputs) in self.shapes.items():
+            tables[name] = tables[name].take(terms * inputs + self.columns if inputs > 1 else terms)
+        values = compute(self.expr, {"x": x, **tables})
+        return torch.zeros_like(begun, dtype=x.dtype).scatter(self.axis, terms, values)
 
 
 class OpModule(nn.Module):
@@ -129,14 +162,7 @@ class KanModule(LayerModule):
         super().__init__(op, shape)
         self.branches = op.branches()
         self.gains = [split_gain(branch.expr)[1] for branch in self.branches]
-        spatial = (1,) * len(op.kernel)
-        self.functions = nn.ModuleList(
-            Function(
-                split_gain(branch.expr)[0],
-                {name: t.T.reshape(t.T.shape + spatial) for name, t in branch.tables.items()},
-            )
-            for branch in self.branches
-        )
+        self.functions = nn.ModuleList(_function(op, branch) for branch in self.branches)
 
     def _unscaled(self, inputs: tuple[Tensor, ...]) -> Iterator[Tensor]:
         """For each branch, [..., count, in], or [rows, count, in, *space] for a convolution."""
@@ -157,6 +183,18 @@ class KanModule(LayerModule):
             part = _contract(self.op.window, values, weights[index].flatten(1, 2))
             y = torch.add(y, part, alpha=self.gains[index])
         return y
+
+
+def _function(op: Kan, branch: Branch) -> Function:
+    def laid_out(table: Array) -> Array:
+        return table.T.reshape(table.T.shape + (1,) * len(op.kernel))
+
+    expr = split_gain(branch.expr)[0]
+    tables = {name: laid_out(table) for name, table in branch.tables.items()}
+    if op.basis is None or not op.basis.is_sparse(branch.count):
+        return Function(expr, tables)
+    starts = laid_out(op.basis.kept_starts(op.kept_term_idx))
+    return LocalFunction(expr, tables, starts, op.basis.span)
 
 
 def _contract(window: Window | None, values: Tensor, weight: Tensor) -> Tensor:

@@ -11,9 +11,15 @@ static inline float kan_relu(float x) { return kan_max(x, 0.0f); }
 static inline float kan_sign(float x) { return x > 0.0f ? 1.0f : x < 0.0f ? -1.0f : x; }
 static inline float kan_square(float x) { return x * x; }
 static inline float kan_cube(float x) { return x * x * x; }
+static inline float kan_distance(float x, float centre) { return fabsf(x - centre); }
 
 static inline float kan_ramp(float x, float slope, float offset) {
     return kan_min(kan_max(x * slope + offset, 0.0f), 1.0f);
+}
+
+/* A linear B-spline. `past` is how far x lies beyond its peak. */
+static inline float kan_hat(float past, float rise, float fall) {
+    return kan_relu(past < 0.0f ? rise : fall);
 }
 
 static inline float kan_float(uint32_t bits) {

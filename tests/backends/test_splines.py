@@ -1,0 +1,141 @@
+"""Splines in float32, on knots and coefficients that punish a careless evaluation."""
+
+import numpy as np
+import pytest
+import torch
+from graphs import assert_close, rows_for
+from scipy.interpolate import BSpline
+
+import kanc
+from kanc.backends.onnx.model import to_onnx
+from kanc.backends.onnx.running import onnx_runner
+from kanc.frontends import functional
+from kanc.frontends.value import Value
+from kanc.ir.bases.spline import bspline, even_knots
+from kanc.ir.evaluators.golden import compute_single
+from kanc.ir.evaluators.interpreter import interpret
+from kanc.ir.graph import Builder
+from kanc.ir.layers import kan
+
+INPUTS = 3
+
+
+def grid(kind, order):
+    """[in, knots], in float32 as a checkpoint holds them."""
+    rng = np.random.default_rng(order)
+    even = even_knots({"fine": 200, "jittered": 40}.get(kind, 5), order).repeat(INPUTS, 0)
+    if kind == "clustered":
+        even = np.cumsum(rng.choice([0.002, 0.004, 0.3, 1], even.shape), 1) - 2
+    elif kind == "uneven":
+        even = np.cumsum(rng.uniform(0.1, 1, even.shape), 1) - 2
+    elif kind == "jittered":
+        even = even + rng.uniform(0, 0.005, even.shape)
+    elif kind == "scaled":
+        even = even * rng.uniform(0.5, 2, (INPUTS, 1))
+    return even.astype(np.float32)
+
+
+def on_and_beside(knots):
+    """[rows, in]: the knots, their nearest neighbours, the midpoints, and points outside."""
+    gap = np.spacing(np.abs(knots).clip(min=1e-3))
+    middles = (knots[:, 1:] + knots[:, :-1]) / 2
+    outside = knots[:, [0, -1]] + np.float32([-3, 3])
+    return np.concatenate([knots, knots - gap, knots + gap, middles, outside], 1).T.copy()
+
+
+def exact_terms(knots, order, x):
+    """[rows, in, terms], by SciPy in float64."""
+    windows = np.lib.stride_tricks.sliding_window_view(knots.astype(float), order + 2, 1)
+    terms = [[BSpline.basis_element(t, False)(x[:, i]) for t in ts] for i, ts in enumerate(windows)]
+    return np.nan_to_num(terms).transpose(2, 0, 1)
+
+
+def one_layer(knots, order, coef):
+    return Value(Builder((INPUTS,))).then(kan(bspline(knots, order), coef)).finish()
+
+
+def predict(target, graph, x):
+    if target == "onnx":
+        return onnx_runner(to_onnx(graph).SerializeToString(), 1)(x)
+    if target == "torch":
+        return kanc.to_module(graph)(torch.tensor(x)).detach().numpy()
+    path = "m.pt2" if target == "pt2" else "m"
+    return kanc.runner(graph if target == "kanc" else kanc.export(graph, path, target=target))(x)
+
+
+@pytest.mark.parametrize("order", range(1, 6))
+@pytest.mark.parametrize("kind", ["clustered", "fine"])
+@pytest.mark.parametrize("size", [1, 1e-25, 1e25])
+def test_even_a_tiny_value_keeps_its_digits(order, kind, size):
+    knots = grid(kind, order)[:1] * np.float32(size)
+    x, basis = on_and_beside(knots)[::3], bspline(knots, order)
+    actual = compute_single(basis.expr, {"x": x[..., None], **basis.tables})
+    np.testing.assert_allclose(actual, exact_terms(knots, order, x), rtol=2e-6, atol=1e-12)
+
+
+def assert_matches_scipy(target, kind, order):
+    """Large coefficients of one sign, so that the exact sum itself does not cancel."""
+    knots = grid(kind, order)
+    shape = (2, INPUTS, knots.shape[1] - order - 1)
+    coef = (10 ** np.random.default_rng(0).uniform(-1, 4, shape)).astype(np.float32)
+    x = on_and_beside(knots)
+    expected = np.einsum("rit,oit->ro", exact_terms(knots, order, x), coef)
+    assert_close(predict(target, one_layer(knots, order, coef), x), expected, 2e-6)
+
+
+@pytest.mark.parametrize("order", range(1, 6))
+@pytest.mark.parametrize("kind", ["clustered", "fine"])
+@pytest.mark.parametrize("target", ["kanc", "onnx", "torch"])
+def test_large_coefficients_match_scipy(target, kind, order):
+    assert_matches_scipy(target, kind, order)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("target", "kind", "order"),
+    [
+        *(("c", "fine", order) for order in (1, 2, 3)),
+        *((target, "jittered", 3) for target in ("c", "pt2")),
+        *((target, "clustered", 3) for target in ("c", "hls", "pt2")),
+    ],
+)
+def test_large_coefficients_match_scipy_in_an_artifact(target, kind, order):
+    assert_matches_scipy(target, kind, order)
+
+
+@pytest.mark.parametrize("target", ["onnx", "torch"])
+@pytest.mark.parametrize("kind", ["jittered", "scaled"])
+@pytest.mark.parametrize("kernel", [(), (2,), (2, 2)])
+def test_active_terms_are_found_among_the_kept_ones(target, kind, kernel):
+    rng = np.random.default_rng(0)
+    knots = grid(kind, 3) if kind == "jittered" else even_knots(40, 3) * [[1], [2], [4]]
+    window = functional.window(kernel, 1, 1, 1) if kernel else None
+    layer = kan(bspline(knots, 3), rng.normal(size=(2, INPUTS, 43, *kernel)), window=window)
+    graph = Value(Builder((INPUTS, *[4] * len(kernel)))).then(layer).finish()
+    graph, x = kanc.compile(graph, "harden:k=36,compact"), rows_for(graph)
+    assert all(kept.basis.is_sparse(kept.terms) for kept in graph.layers.values())
+    assert_close(predict(target, graph, x), interpret(graph, x), 2e-5)
+    assert predict(target, graph, x[:0]).shape == (0, *graph.output_shape)
+
+
+def derivatives(function, x):
+    x = x.clone().requires_grad_()
+    (first,) = torch.autograd.grad(function(x).sum(), x, create_graph=True)
+    (second,) = torch.autograd.grad(first.sum(), x)
+    return first.detach().numpy(), second.numpy()
+
+
+@pytest.mark.parametrize("order", range(1, 6))
+@pytest.mark.parametrize("kind", ["even", "scaled", "jittered", "uneven"])
+def test_derivatives_on_the_knots_are_pykans(kind, order):
+    from kan import KANLayer
+
+    knots = grid(kind, order)
+    layer = KANLayer(INPUTS, 2, knots.shape[1] - 2 * order - 1, order)
+    layer.grid.data, layer.coef.data = torch.tensor(knots), torch.randn_like(layer.coef)
+    torch.save(layer.state_dict(), "layer.pt")
+    x = torch.tensor(on_and_beside(knots))
+    actual = derivatives(kanc.to_module(kanc.load("layer.pt")), x)
+    expected = derivatives(lambda rows: layer.double()(rows)[0], x.double())
+    for ours, theirs in zip(actual, expected, strict=True):
+        assert_close(ours, theirs, 2e-5)
