@@ -39,6 +39,8 @@ _TYPES: list[tuple[str, str, Any]] = [  # torch's storage class, safetensors' na
     ("Bool", "BOOL", np.bool_),
 ]
 _STORAGES = {f"{name}Storage": np.dtype(kind) for name, _, kind in _TYPES}
+_PLAIN_TENSOR = ("torch.Tensor", "torch.nn.parameter.", "torchvision.")
+_CLASS_MAKERS = ("._create_type", "._make_skeleton_class")  # of dill and cloudpickle
 _MALFORMED = (
     *(zipfile.BadZipFile, zlib.error, struct.error, EOFError, MemoryError),
     *(ArithmeticError, AttributeError, LookupError, OSError, RuntimeError, TypeError, ValueError),
@@ -66,12 +68,12 @@ def read_safetensors(path: Path) -> dict[str, Array]:
     }
 
 
-def tied_name(path: Path) -> str | None:
-    """A tensor that had several names. `save_model` keeps one, and notes the rest as metadata."""
+def tied_names(path: Path) -> dict[str, str]:
+    """Of a tensor's several names, `save_model` keeps one. This leads from the others to it."""
     try:
         with safetensors.safe_open(path, "numpy") as file:
-            names = set(file.keys())
-            return next((name for name in (file.metadata() or {}).values() if name in names), None)
+            names, notes = set(file.keys()), file.metadata() or {}
+            return {name: kept for name, kept in notes.items() if kept in names}
     except safetensors.SafetensorError as error:
         raise damaged(path, error) from None
 
@@ -124,6 +126,23 @@ def _widened(array: Array) -> Array:
     return array.astype(np.float32) if array.dtype in (np.float16, ml_dtypes.bfloat16) else array
 
 
+def _name_of(value: Any, depth: int) -> str:
+    """The full name of a class or function, however the pickle spells it."""
+    if depth > MAX_NESTING:
+        raise too_deep()
+    if isinstance(value, Named):
+        return value.name
+    if not isinstance(value, Inert):
+        return "an object"
+    if value.origin in ("builtins.getattr", "dill._dill._getattr"):
+        return f"{_name_of(value.args[0], depth + 1)}.{value.args[1]}"
+    if value.origin.endswith(_CLASS_MAKERS):  # a class saved with its code is never torch's own
+        return f"__main__.{value.args[1]}"
+    if value.origin == "dill._dill._load_type":
+        return f"builtins.{value.args[0]}"
+    return "an object"
+
+
 class _Resolver:
     """Turns an inert pickle into plain values. With no `read`, it only notes the storages."""
 
@@ -149,12 +168,19 @@ class _Resolver:
             return type(value)([self.resolve(item, depth) for item in value])
         if value.maker == STORED:
             return self._storage(*value.args[1:])
-        origin, args = value.origin, value.args
+        origin, args = _name_of(value.maker, depth), value.args
         name = origin.rpartition(".")[2]
         if origin == "torch._tensor._rebuild_from_type_v2":
+            if not (kind := _name_of(args[1], depth)).startswith(_PLAIN_TENSOR):
+                return Instance(f"a tensor of the class {kind}")
             origin, args = args[0].name, args[2]
         if origin in ("torch._utils._rebuild_tensor", "torch._utils._rebuild_tensor_v2"):
-            return self._tensor(self.resolve(args[0], depth), *args[1:4])
+            tensor = self._tensor(self.resolve(args[0], depth), *args[1:4])
+            return self._flagged(tensor, self.resolve(args[6], depth) if args[6:] else None)
+        if origin == "torch._dynamo.eval_frame.OptimizedModule":
+            return self._compiled(value, depth)
+        if origin == "dill._dill._create_array":
+            return self._numpy("_reconstruct", Inert(args[0], args[1], args[2]), depth)
         if origin.startswith("torch._utils._rebuild_parameter"):
             return self.resolve(args[0], depth)
         if origin == "torch.storage._load_from_bytes":
@@ -163,8 +189,10 @@ class _Resolver:
             return args[0].encode("latin1")
         if origin in ("builtins.bytes", "builtins.bytearray") and not args:
             return b""
-        if origin == "builtins.getattr":
-            return Named(str(args[1]))
+        if origin.endswith((".getattr", "._getattr", *_CLASS_MAKERS)):
+            return Named(_name_of(value, depth))
+        if origin.endswith(("._create_function", "._make_function")):
+            return Named("a function saved with its code")
         if origin in (SET.name, "torch.Size"):
             return self.resolve(args[0] if args else value.items, depth)
         if value.maker == ARRAY:
@@ -175,6 +203,25 @@ class _Resolver:
             return self._mapping(value.pairs or (args[0] if args else ()), depth)
         state = self.resolve(value.state, depth)
         return Instance(origin, state if isinstance(state, dict) else {})
+
+    def _compiled(self, value: Inert, depth: int) -> Instance:
+        """torch.compile's wrapper, without the compiler that it drags along."""
+        pairs = value.state.pairs if value.state else ()
+        wanted = ("_modules", "_forward_hooks", "_forward_pre_hooks")
+        state = self._mapping([pair for pair in pairs if pair[0] in wanted], depth)
+        if value.args:
+            state["_modules"] = {"_orig_mod": self.resolve(value.args[0], depth)}
+        return Instance(value.origin, state)
+
+    def _flagged(self, tensor: Any, metadata: dict[str, Any] | None) -> Any:
+        """torch negates and conjugates lazily, by a flag beside the storage."""
+        flags = {flag for flag, on in (metadata or {}).items() if on} - {"conj"}
+        if not flags or not isinstance(tensor, np.ndarray):
+            return tensor
+        self._count(tensor.size)
+        return (
+            np.asarray(-tensor) if flags == {"neg"} else Instance(f"a tensor marked {min(flags)}")
+        )
 
     def _mapping(self, pairs: Any, depth: int) -> dict[Any, Any]:
         entries = ((self.resolve(key, depth), self.resolve(item, depth)) for key, item in pairs)

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from itertools import islice, pairwise
 
 from kanc.frontends import standard
+from kanc.frontends.aliases import without_aliases
+from kanc.frontends.audit import audit, refuse_code
 from kanc.frontends.families import recognise
 from kanc.frontends.part import USE_MODEL, Part, blaming, unwrapped
 from kanc.frontends.value import Value
@@ -21,6 +23,8 @@ _MOST_PERMUTED = 8
 
 def build_chain(root: Part, input_shape: Shape | None) -> Graph:
     with blaming(root):
+        refuse_code(root)
+        root = without_aliases(root, _can_repeat)
         leaves = list(_leaves(root))
         _check_readable(root, leaves)
         if not _is_sequence(root):
@@ -34,7 +38,14 @@ def build_chain(root: Part, input_shape: Shape | None) -> Graph:
         raise KancError(
             f"kanc cannot tell what the model does with {', '.join(left[:3])}{more}. {USE_MODEL}"
         )
+    with blaming(root):
+        audit(root, list(_containers(root)), leaves)
     return x.finish()
+
+
+def _can_repeat(part: Part) -> bool:
+    widths = [pair for pair in map(_widths, _leaves(part)) if pair]
+    return not widths or widths[0][0] == widths[-1][1]
 
 
 def _build(leaf: Part, x: Value) -> Value:
@@ -68,14 +79,16 @@ def _is_loss(part: Part) -> bool:
     """A loss's class weights, which Lightning saves beside the model's."""
     named = re.search(r"(criterion|loss|loss_fn|loss_func)$", part.path)
     found = bool(named) and not part.children and set(part.tensors) <= {"weight", "pos_weight"}
+    found = found and (not part.is_torch or part.kind.startswith("torch.nn.modules.loss."))
     part.used |= set(part.tensors) if found else set()
     return found
 
 
 def _active(part: Part) -> list[Part]:
     """The children that can affect an output. A loss cannot."""
-    children = part.children
-    names = sorted(children, key=int) if _is_numbered(part) else list(children)
+    children, names = part.children, list(part.children)
+    if not part.kind and _is_numbered(part) and names == sorted(names):  # as safetensors sorts
+        names.sort(key=int)
     idle = re.compile(r"torch\.nn\.modules\.(loss|container)\.|torchmetrics\.")
     return [
         child
@@ -113,9 +126,6 @@ def _is_sequence(root: Part) -> bool:
 
 def _check_readable(root: Part, leaves: list[Part]) -> None:
     assumptions = root.assumptions
-    for part in root.walk():
-        if part.attributes.get("_forward_hooks") or part.attributes.get("_forward_pre_hooks"):
-            raise KancError(f"{part.name} has forward hooks, which are code. {USE_MODEL}")
     for leaf in leaves:
         found, kind = recognise(leaf), standard.kind_of(leaf)
         if not leaf.kind and (kind == "Conv" or (found and not found.widths)):
@@ -134,6 +144,12 @@ def _check_readable(root: Part, leaves: list[Part]) -> None:
     for part in _containers(root):
         if not part.kind and _is_numbered(part):
             _check_gaps(part)
+        if _is_numbered(part) and not part.kind.endswith("container.Sequential"):
+            numbers = [int(child.path.rpartition(".")[2]) for child in _active(part)]
+            if numbers != sorted(numbers):
+                assumptions.chain_or_refuse(
+                    f"the layers of {part.name} are not saved in the order of their numbers"
+                )
         if not part.kind.startswith("torch."):
             assumptions.note(
                 "the layers run in one chain, with nothing before, between or after (see --check)"

@@ -8,12 +8,14 @@ import numpy as np
 
 from kanc.formats.arrays import read_npz
 from kanc.formats.files import sniff
-from kanc.formats.torch_file import Instance, read_safetensors, read_torch, tied_name
-from kanc.frontends import pykan_files
-from kanc.frontends.part import USE_MODEL, Assumptions, Part, blaming, from_module, from_state_dict
+from kanc.formats.torch_file import Instance, read_safetensors, read_torch, tied_names
+from kanc.frontends import hub_files, pykan_files
+from kanc.frontends.derived import fold_derived
+from kanc.frontends.part import Assumptions, Part, blaming, from_module, from_state_dict
 from kanc.ir.errors import KancError
 
 _MODEL_KEYS = ("state_dict", "model_state_dict", "model_state", "model", "net", "network", "module")
+_OTHER_STATE = ("_extra_state", "_packed_params")  # what a state dict holds besides tensors
 _NOT_THE_MODEL = re.compile(r"(^|_)(opt|optim|optimi[sz]ers?|schedulers?|rng|callbacks|loops)(_|$)")
 
 
@@ -22,18 +24,10 @@ def read_checkpoint(
 ) -> Part:
     """`key` chooses among several models. `traced`: only the weights are wanted."""
     path, config = pykan_files.locate(path)
-    readers = {"torch": read_torch, "safetensors": read_safetensors, "npz": read_npz}
-    kind = sniff(path)
-    if kind not in readers:
-        raise KancError(
-            f"{path} is not a checkpoint that kanc reads. Give a file from torch.save, a "
-            "safetensors file, a pykan checkpoint or a .kanc file."
-        )
-    if kind == "safetensors" and not traced and (alias := tied_name(path)):
-        raise KancError(
-            f"{alias} is used more than once, and the file does not say where. {USE_MODEL}"
-        )
-    candidates = dict(_candidates(readers[kind](path), "", set()))
+    files = hub_files.locate(path)
+    assumptions.configured = hub_files.configured(files[0])
+    content = _read(files[0]) if len(files) == 1 else _joined(files)
+    candidates = dict(_candidates(content, "", set(), 2) or _candidates(content, "", set(), 1))
     where, model = _choose(path, candidates, key)
     if where:
         others = ", ".join(name for name in list(candidates)[:8] if name != where)
@@ -41,17 +35,56 @@ def read_checkpoint(
         assumptions.note(f"the model is the file's entry {where}{besides}")
     with blaming(Part("", assumptions)):
         root = (from_module if _is_module(model) else from_state_dict)(model, assumptions)
+        if not traced:  # else it depends on whether the user's module derives them too
+            fold_derived(root)
+        for part in root.walk():
+            if "module" in part.children:  # AveragedModel counts its updates
+                part.used.add("n_averaged")
     if config is not None and root.has("act_fun.0.coef"):
         pykan_files.apply_config(root, config)
     return root
+
+
+def _read(path: Path) -> Any:
+    if path.is_dir():
+        raise KancError(
+            f"{path} is a folder with no model.safetensors, pytorch_model.bin or pykan state. Name "
+            "the checkpoint inside it."
+        )
+    match sniff(path):
+        case "torch":
+            return read_torch(path)
+        case "npz":
+            return read_npz(path)
+        case "safetensors":
+            state = read_safetensors(path)
+            state |= {name: state[kept] for name, kept in tied_names(path).items()}
+            return dict(sorted(state.items()))
+    raise KancError(
+        f"{path} is not a checkpoint that kanc reads. Give a file from torch.save or joblib, a "
+        "safetensors file, a pykan checkpoint or a .kanc file."
+    )
+
+
+def _joined(shards: list[Path]) -> dict[str, Any]:
+    """In sorted order, which says nothing of the order of the layers, as shards say nothing."""
+    state: dict[str, Any] = {}
+    for shard in shards:
+        if not isinstance(content := _read(shard), dict):
+            raise KancError(f"{shard} is no part of a state dict. Download the folder again.")
+        state |= {str(key): value for key, value in content.items()}
+    return {key: state[key] for key in sorted(state)}
 
 
 def _is_module(value: Any) -> bool:
     return isinstance(value, Instance) and isinstance(value.attributes.get("_modules"), dict)
 
 
-def _candidates(value: Any, where: str, seen: set[int]) -> list[tuple[str, Any]]:
-    """Every module and state dict inside `value`, by its route of keys."""
+def _candidates(value: Any, where: str, seen: set[int], rank: int) -> list[tuple[str, Any]]:
+    """Every module and state dict inside `value`, by its route of keys.
+
+    A state dict is told from a record of training by a tensor of `rank` axes or more.
+    """
     if id(value) in seen:
         return []
     if _is_module(value):
@@ -69,16 +102,27 @@ def _candidates(value: Any, where: str, seen: set[int]) -> list[tuple[str, Any]]
     found = [
         candidate
         for name, entry in entries.items()
-        if not _NOT_THE_MODEL.search(name.lower())
-        for candidate in _candidates(entry, f"{where}.{name}".lstrip("."), seen)
+        if not _NOT_THE_MODEL.search(name.lower()) and not name.endswith(_OTHER_STATE)
+        for candidate in _candidates(entry, f"{where}.{name}".lstrip("."), seen, rank)
     ]
     tensors = {name: entry for name, entry in entries.items() if isinstance(entry, np.ndarray)}
     for name, entry in entries.items():
         if tensors and not found and isinstance(entry, Instance) and "tensor" in entry.kind.lower():
             raise KancError(f"{name} is {entry.kind}. Save the model with plain float tensors.")
-    has_weights = isinstance(value, dict) and any(t.ndim > 1 for t in tensors.values())
+    has_weights = isinstance(value, dict) and any(t.ndim >= rank for t in tensors.values())
     dotted = any("." in name for name in tensors)
-    return [(where, tensors), *found] if has_weights and (dotted or not found) else found
+    state = tensors | {
+        name: entry for name, entry in entries.items() if name.endswith(_OTHER_STATE)
+    }
+    return [(where, state), *found] if has_weights and (dotted or not found) else found
+
+
+def _same(one: Any, other: Any) -> bool:
+    if not (isinstance(one, dict) and isinstance(other, dict)):
+        return one is other
+    return one.keys() == other.keys() and all(
+        isinstance(one[key], np.ndarray) and np.array_equal(one[key], other[key]) for key in one
+    )
 
 
 def _choose(path: Path, candidates: dict[str, Any], key: str | None) -> tuple[str, Any]:
@@ -86,11 +130,14 @@ def _choose(path: Path, candidates: dict[str, Any], key: str | None) -> tuple[st
     if not candidates:
         raise KancError(f"{path} holds no model and no state dict. Save model.state_dict() in it.")
     if key is not None:
+        if list(candidates) == [""] and key:
+            raise KancError(f"{path} holds one model, under no key. Drop --key.")
         if key not in candidates:
             raise KancError(f"{path} has no model under {key!r}. It has: {names}.")
         return "", candidates[key]
     usual = [name for name in candidates if name.lower() in _MODEL_KEYS]
-    if len(candidates) > 1 and len(usual) != 1:
+    first, *others = (candidates[name] for name in usual or candidates)
+    if not all(_same(first, other) for other in others):
         raise KancError(f"{path} holds several models: {names}. Choose one with --key NAME.")
     name = usual[0] if usual else next(iter(candidates))
     return name, candidates[name]

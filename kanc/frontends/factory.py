@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kanc.frontends.derived import fold_derived
 from kanc.frontends.part import Part, from_module, unwrapped
+from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError
 
 if TYPE_CHECKING:
@@ -18,7 +20,9 @@ if TYPE_CHECKING:
 _SETTINGS = (
     *("stride", "padding", "dilation", "groups", "eps", "negative_slope", "approximate"),
     *("wavelet_type", "denominator", "spline_order", "base_fun_name", "mult_arity"),
+    *("use_base_update", "enable_standalone_scale_spline", "addbias", "inv_h"),
 )
+_PLAIN = (int, float, str, tuple, list)
 
 
 def import_source(source: str) -> ModuleType:
@@ -77,7 +81,7 @@ def check_settings(module: "nn.Module", saved: Part) -> None:
         if theirs.kind.startswith("torch.nn.") and not theirs.children:
             pairs["class"] = (theirs.class_name, ours.class_name)
         for key, (was, now) in pairs.items():
-            if was is not None and now is not None and was != now:
+            if isinstance(was, _PLAIN) and isinstance(now, _PLAIN) and was != now:
                 raise KancError(
                     f"{theirs.name}: its {key} is {str(was)[:60]} in the checkpoint, but "
                     f"{str(now)[:60]} in the model. Build the model as it was trained."
@@ -106,46 +110,97 @@ def _restore_symbolic(layer: Any, saved: Part) -> None:
 
 
 def load_weights(module: "nn.Module", saved: Part) -> None:
+    """Load through the module's own `load_state_dict`, which may do more than copy."""
+    from torch import nn
+
     from kanc.ir.evaluators.torch_module import tensor
 
-    keys = {unwrapped(key): key for key in module.state_dict()}
-    state = {unwrapped(key): key for key in saved.state_dict()}
-    prefixes = sorted(
-        {key.removesuffix(own) for own in list(keys)[:1] for key in state if key.endswith(own)}
-    )
-    fitting = [p for p in prefixes if all(p + own in state for own in keys)]
-    if len(fitting) > 1 and "" not in fitting:
-        raise KancError(
-            f"the checkpoint holds this model under {' and '.join(fitting)} alike. Save the one "
-            "you want alone."
+    present = _present(module)
+    state = _state_for(module, saved, [unwrapped(key) for key in present])
+    for values in (*module.parameters(), *module.buffers()):
+        if not nn.parameter.is_lazy(values) and not values.is_sparse:
+            values.data = values.data.clone()  # one made with `expand` cannot be copied into
+    try:
+        outcome = module.load_state_dict(
+            {k: tensor(v) if isinstance(v, np.ndarray) else v for k, v in state.items()}, False
         )
-    prefix = fitting[0] if fitting else ""
-    if prefix:
-        saved.assumptions.note(f"the model's weights are those under {prefix}")
-    state = {
-        key.removeprefix(prefix): full for key, full in state.items() if key.startswith(prefix)
-    }
-    present = module.state_dict(keep_vars=True)
-    # safetensors keeps one name of a tensor that has several.
-    loaded = {id(present[own]) for key, own in keys.items() if key in state}
-    keys = {key: own for key, own in keys.items() if key in state or id(present[own]) not in loaded}
+    except Exception as error:  # the user's code can raise anything
+        raise _misfit(present, state, error) from error
+    # Of a tensor's several names, one is enough.
+    loaded = {id(present[key]) for key in state if key in present}
+    missing = [key for key in outcome.missing_keys if id(present.get(key)) not in loaded]
+    unexpected = [key for key in outcome.unexpected_keys if not key.endswith("n_averaged")]
     for owner, lacker, odd in (
-        ("model", "checkpoint", keys.keys() - state.keys()),
-        ("checkpoint", "model", state.keys() - keys.keys()),
+        ("model", "checkpoint", missing),
+        ("checkpoint", "model", unexpected),
     ):
         if odd:
             raise KancError(
                 f"the {owner} has {', '.join(sorted(odd)[:3])}{', ...' if len(odd) > 3 else ''}, "
                 f"which the {lacker} lacks. Build the model exactly as it was trained."
             )
-    tensors = saved.state_dict()
-    for key, own in keys.items():
-        if tensors[state[key]].shape != present[own].shape:
-            raise KancError(
-                f"{key} is {tensors[state[key]].shape} in the checkpoint, but "
-                f"{tuple(present[own].shape)} in the model. Build the model with the sizes that "
-                "it was trained with."
+
+
+def _present(module: "nn.Module") -> dict[str, Any]:
+    try:
+        return module.state_dict(keep_vars=True)
+    except Exception as error:  # the user's code can raise anything
+        raise KancError(f"the model's state_dict() raises {error!r}. Mend that first.") from error
+
+
+def _state_for(module: "nn.Module", saved: Part, keys: list[str]) -> dict[str, Any]:
+    """The checkpoint's entries for the module, under the module's own names."""
+    names = [unwrapped(key) for key in saved.state_dict()]
+    own = set(keys)
+    fold_derived(saved, {name for name in names if not own.isdisjoint(_endings(name))})
+    state: dict[str, Any] = {unwrapped(key): value for key, value in saved.state_dict().items()}
+    for part in saved.walk():
+        if "_extra_state" in part.attributes and not part.kind:
+            key = unwrapped(f"{part.path}._extra_state".lstrip("."))
+            state[key] = part.attributes["_extra_state"]
+    prefix = _prefix(state, keys)
+    if prefix:
+        saved.assumptions.note(f"the model's weights are those under {prefix}")
+    # A wrapper and the module inside it have one unwrapped path, and the inner one comes last.
+    paths = {unwrapped(path): path for path, _ in module.named_modules(remove_duplicate=False)}
+    exact = dict(zip(keys, _present(module), strict=True))
+    renamed = {}
+    for key in (key.removeprefix(prefix) for key in state if key.startswith(prefix)):
+        path, _, last = key.rpartition(".")
+        renamed[exact.get(key, f"{paths.get(path, path)}.{last}".lstrip("."))] = state[prefix + key]
+    return renamed
+
+
+def _endings(key: str) -> list[str]:
+    steps = key.split(".")
+    return [".".join(steps[start:]) for start in range(len(steps))]
+
+
+def _prefix(state: dict[str, Array], keys: list[str]) -> str:
+    """Where in the checkpoint the model lies, if a larger module held it."""
+    prefixes = sorted(
+        {key.removesuffix(own) for own in keys[:1] for key in state if key.endswith(own)}
+    )
+    fitting = [p for p in prefixes if all(p + own in state for own in keys)]
+    if not fitting or "" in fitting:
+        return ""
+    if not all(np.array_equal(state[p + k], state[fitting[0] + k]) for p in fitting for k in keys):
+        raise KancError(
+            f"the checkpoint holds different weights for this model under {' and '.join(fitting)}. "
+            "Save the one you want alone."
+        )
+    return fitting[0]
+
+
+def _misfit(present: dict[str, Any], state: dict[str, Any], error: Exception) -> KancError:
+    for key, values in state.items():
+        shape = getattr(present.get(key), "shape", None)
+        if isinstance(values, np.ndarray) and shape not in (None, values.shape):
+            return KancError(
+                f"{key} is {values.shape} in the checkpoint, but {tuple(shape or ())} in the "
+                "model. Build the model with the sizes that it was trained with."
             )
-        # In place, for the lists that pykan keeps of its parameters; and not by copying, which
-        # fails on a parameter that a library made with `expand`.
-        present[own].data = tensor(tensors[state[key]]).to(present[own].dtype)
+    cause = " ".join(repr(error).split())[:300]
+    return KancError(
+        f"the model's load_state_dict raises {cause}. Build the model exactly as it was trained."
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -11,62 +12,13 @@ from typing import Any
 import numpy as np
 
 from kanc.formats.torch_file import Instance, Named
+from kanc.frontends.assumptions import USE_MODEL as USE_MODEL
+from kanc.frontends.assumptions import Assumptions as Assumptions
 from kanc.ir.activations import ACTIVATIONS
 from kanc.ir.arrays import Array
-from kanc.ir.errors import KancError, log
+from kanc.ir.errors import KancError
 from kanc.ir.expr import Expr
 from kanc.ir.limits import MAX_NESTING, MAX_NODES
-
-USE_MODEL = "Pass --model file.py:factory, so that kanc can trace the model's own code."
-ASSUMABLE = {
-    "activation": tuple(ACTIVATIONS),
-    "wavelet": ("mexican_hat", "morlet", "dog", "meyer", "shannon"),
-    "forward": ("chain",),
-}
-
-
-class Assumptions:
-    """What the user has settled with `--assume`, and what kanc has had to take for granted."""
-
-    def __init__(self, given: Mapping[str, str] | None = None, checked: bool = False) -> None:
-        self.given = dict(given or {})
-        self.checked = checked  # the import will be proved against the user's own outputs
-        self.made: dict[str, list[str]] = {}
-        self.asked: set[str] = set()
-        for key, value in self.given.items():
-            if value not in ASSUMABLE.get(key, ()):
-                known = "; ".join(f"{k}={'|'.join(v)}" for k, v in ASSUMABLE.items())
-                raise KancError(f"cannot assume {key}={value}. The choices are {known}.")
-
-    def note(self, text: str, where: str = "") -> None:
-        self.made.setdefault(text, []).append(where)
-
-    def choose(self, key: str, default: str, what: str, where: str) -> str:
-        self.asked.add(key)
-        if key not in self.given:
-            self.note(
-                f"the {what} is {default}, the library's default (--assume {key}=NAME)", where
-            )
-        return self.given.get(key, default)
-
-    def chain_or_refuse(self, doubt: str) -> None:
-        """Go on as if the modules simply ran in order, but only on the user's word or proof."""
-        self.asked.add("forward")
-        if "forward" not in self.given and not self.checked:
-            raise KancError(
-                f"{doubt}. {USE_MODEL} If the saved layers simply run in order, with nothing "
-                "between them but dropout, pass --assume forward=chain, or prove it with --check."
-            )
-
-    def report(self) -> None:
-        for key in self.given.keys() - self.asked - {"forward"}:
-            raise KancError(
-                f"--assume {key} does not apply: the file leaves no {key} open. Drop it."
-            )
-        for text, places in self.made.items():
-            names = [place for place in dict.fromkeys(places) if place]
-            listed = ", ".join(names if len(names) <= 4 else [*names[:2], "...", names[-1]])
-            log.warning(f"assumed: {listed}{': ' if listed else ''}{text}")
 
 
 @dataclass(eq=False)
@@ -80,6 +32,8 @@ class Part:
     parent: Part | None = field(default=None, repr=False)  # in a state dict only
     unsaved: set[str] = field(default_factory=set)  # tensors that a state dict would not hold
     used: set[str] = field(default_factory=set)
+    live: bool = False  # what is built from it will be proved against the module itself
+    read: bool = False  # a reader has built it as the torch module that it is
 
     @property
     def name(self) -> str:
@@ -88,6 +42,11 @@ class Part:
     @property
     def class_name(self) -> str:
         return self.kind.rpartition(".")[2]
+
+    @property
+    def is_torch(self) -> bool:
+        """Whether it is one of torch's own float modules, and not merely named like one."""
+        return self.kind.startswith("torch.nn.modules.")
 
     def _locate(self, key: str) -> tuple[Part | None, str]:
         *route, last = key.split(".")
@@ -105,7 +64,9 @@ class Part:
         part, last = self._locate(key)
         where = f"{self.path}.{key}".lstrip(".")
         if part is None or last not in part.tensors:
-            raise KancError(f"{where} is missing. Save the whole state dict.")
+            raise KancError(
+                f"{where} is missing, so the layer differs from its library's. {USE_MODEL}"
+            )
         part.used.add(last)
         values = part.tensors[last]
         fits = values.ndim == len(shape) and all(
@@ -127,6 +88,23 @@ class Part:
     def optional(self, key: str, *shape: int) -> Array | None:
         return self.tensor(key, *shape) if self.has(key) else None
 
+    def grid(self, key: str, inputs: int) -> Array:
+        """[inputs, knots], from a row for each input or one row for all."""
+        knots = self.tensor(key)
+        if knots.shape[:-1] in ((), (1,)):
+            return np.broadcast_to(knots, (inputs, knots.size))
+        return self.tensor(key, inputs, -1)
+
+    def switched(self, flag: str, key: str, *shape: int) -> Array | None:
+        """The tensor at `key`, if there is one and the attribute `flag` does not turn it off."""
+        values = self.optional(key, *shape)
+        return values if self.attributes.get(flag, True) else None
+
+    def doubt(self, text: str) -> None:
+        """The module is not as its library makes it. Refuse, unless a proof will follow."""
+        if not self.live:
+            self.assumptions.unedited_or_refuse(f"{self.name}: {text}")
+
     def assume(self, text: str) -> None:
         self.assumptions.note(text, self.name)
 
@@ -137,24 +115,43 @@ class Part:
                 self.assumptions.choose("activation", default, "activation", self.name)
             ]()
         held = self.children.get(attribute) or self.attributes.get(attribute)
-        if isinstance(held, Part):
-            found = held.as_activation()
-        else:
-            name = held.name if isinstance(held, Named) else getattr(held, "__name__", "")
-            function = ACTIVATIONS.get(name.rpartition(".")[2].replace("_", ""))
-            found = function() if function else None
-        if found is None:
-            what = held.kind if isinstance(held, Part) else getattr(held, "name", held)
+        found = held.as_activation() if isinstance(held, Part) else self._function(held)
+        if found is not None:
+            return found
+        if self.live:
             raise KancError(
-                f"{self.name}: its {attribute} is {what}, which kanc does not know. It knows "
-                f"{', '.join(ACTIVATIONS)}."
+                f"{self.name}: its {attribute} is {held.kind if isinstance(held, Part) else held}, "
+                f"which kanc does not know. It knows {', '.join(ACTIVATIONS)}."
             )
-        return found
+        what = held.name if isinstance(held, Named) else getattr(held, "kind", "missing")
+        for inner in held.walk() if isinstance(held, Part) else ():
+            inner.read = True
+        return self.unknown_activation(f"its {attribute} is {what}", default)
+
+    def unknown_activation(self, fact: str, default: str) -> Expr:
+        """An activation that is the user's own code, which only they or `--check` can name."""
+        self.assumptions.settle(
+            "activation",
+            f"{self.name}: {fact}, which is none of the torch activations that kanc knows",
+            "If it equals one, name that with --assume activation=NAME",
+        )
+        return ACTIVATIONS[
+            self.assumptions.choose("activation", default, "activation", self.name)
+        ]()
+
+    def _function(self, held: Any) -> Expr | None:
+        if self.live:
+            name = held.__name__ if inspect.isroutine(held) else ""
+        else:
+            name = held.name if isinstance(held, Named) and held.name.startswith("torch.") else ""
+        function = ACTIVATIONS.get(name.rpartition(".")[2].replace("_", ""))
+        return function() if function and not name.endswith("_") else None  # not in place
 
     def as_activation(self) -> Expr | None:
         name = self.class_name.lower()
-        if not self.kind.startswith("torch.nn.") or name not in ACTIVATIONS:
+        if not self.is_torch or name not in ACTIVATIONS:
             return None
+        self.read, name = True, "hardtanh" if name == "relu6" else name
         wanted = inspect.signature(ACTIVATIONS[name]).parameters
         return ACTIVATIONS[name](**{k: self.attributes[k] for k in wanted if k in self.attributes})
 
@@ -172,7 +169,7 @@ class Part:
         }
 
 
-def from_state_dict(state: Mapping[str, Array], assumptions: Assumptions) -> Part:
+def from_state_dict(state: Mapping[str, Any], assumptions: Assumptions) -> Part:
     root = Part("", assumptions)
     for key, values in state.items():
         *route, last = key.split(".")
@@ -184,13 +181,13 @@ def from_state_dict(state: Mapping[str, Array], assumptions: Assumptions) -> Par
         for step in route:
             child = Part(f"{part.path}.{step}".lstrip("."), assumptions, parent=part)
             part = part.children.setdefault(step, child)
-        part.tensors[last] = values
+        (part.tensors if isinstance(values, np.ndarray) else part.attributes)[last] = values
     return root
 
 
 def from_module(module: Any, assumptions: Assumptions, path: str = "") -> Part:
     """From a live module or a pickled `Instance` of one: both keep their state the same way."""
-    count = 0
+    count, live = 0, not isinstance(module, Instance)
 
     def convert(module: Any, path: str) -> Part:
         nonlocal count
@@ -198,16 +195,15 @@ def from_module(module: Any, assumptions: Assumptions, path: str = "") -> Part:
             raise KancError(
                 f"the model has more than {MAX_NODES:,} modules, which is past the limit"
             )
-        if isinstance(module, Instance):
+        if not live:
             kind, state = module.kind, module.attributes
         else:
             kind, state = f"{type(module).__module__}.{type(module).__name__}", vars(module)
-        part = Part(path, assumptions, kind, attributes=dict(state))
+        part = Part(path, assumptions, kind, attributes=dict(state), live=live)
         saved = {**state.get("_parameters", {}), **state.get("_buffers", {})}
         for key, value in {**state, **saved}.items():
-            if hasattr(value, "detach"):
-                value = value.detach().cpu()
-                value = (value.float() if value.is_floating_point() else value).numpy()
+            if live and isinstance(value, sys.modules["torch"].Tensor):
+                value = _as_array(value)
             if isinstance(value, np.ndarray):
                 part.tensors[key] = value
         part.unsaved = set(part.tensors) - set(saved) | set(
@@ -219,6 +215,14 @@ def from_module(module: Any, assumptions: Assumptions, path: str = "") -> Part:
         return part
 
     return convert(module, path)
+
+
+def _as_array(tensor: Any) -> Array | None:
+    try:
+        plain = tensor.float() if tensor.is_floating_point() else tensor
+        return np.asarray(plain.numpy(force=True))
+    except (RuntimeError, TypeError, ValueError):  # sparse, quantized or not yet initialized
+        return None
 
 
 @contextmanager

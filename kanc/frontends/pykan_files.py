@@ -7,7 +7,6 @@ import numpy as np
 import yaml
 
 from kanc.frontends.part import Part
-from kanc.ir.activations import ACTIVATIONS
 from kanc.ir.errors import KancError
 
 _SUFFIXES = ("_state", "_config.yml", "_cache_data")
@@ -72,13 +71,6 @@ def apply_config(root: Part, path: Path) -> None:
             if not all(isinstance(name, str) for row in rows for name in row):
                 raise ValueError("a function's name is not text")
             layer.attributes["funs_name"] = rows
-        if (
-            config["base_fun_name"] not in (*ACTIVATIONS, "zero")
-            and "activation" not in root.assumptions.given
-        ):
-            raise KancError(
-                f"{path}: base_fun is a Python object. Name it with --assume activation=NAME."
-            )
     except (yaml.YAMLError, LookupError, TypeError, ValueError, RecursionError, OSError) as error:
         cause = " ".join(str(error).split())[:160]
         raise KancError(

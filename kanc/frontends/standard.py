@@ -3,25 +3,28 @@
 import math
 import re
 
+import numpy as np
+
 from kanc.frontends import functional, pooling
 from kanc.frontends.part import USE_MODEL, Part
-from kanc.frontends.value import Value
+from kanc.frontends.value import Value, concat
+from kanc.ir import ops
+from kanc.ir.arrays import Array, along
 from kanc.ir.errors import KancError
+from kanc.ir.expr import X
 
 _EPS = 1e-5
 
 
 def is_idle(part: Part) -> bool:
     """Whether the module does nothing at inference."""
-    return part.kind.startswith("torch.nn.") and bool(
-        re.search("Dropout|Identity", part.class_name)
-    )
+    return part.is_torch and bool(re.search("Dropout|Identity", part.class_name))
 
 
 def kind_of(part: Part) -> str | None:
     """The name of the torch.nn class that `part` is, or that its tensors imply."""
     if part.kind:
-        return part.class_name if part.kind.startswith("torch.nn.") and not part.children else None
+        return part.class_name if part.is_torch and not part.children else None
     keys, weight = set(part.tensors), part.tensors.get("weight")
     if part.children:
         return None
@@ -30,7 +33,10 @@ def kind_of(part: Part) -> str | None:
     if weight is None or not keys <= {"weight", "bias"}:
         return None
     if weight.ndim == 1:
-        return "LayerNorm" if "bias" in keys else "PReLU" if weight.size == 1 else None
+        if "bias" not in keys and weight.size == 1:
+            return "PReLU"
+        settled = part.assumptions.checked or "norm" in part.assumptions.given
+        return "LayerNorm" if "bias" in keys or settled else None
     return "Linear" if weight.ndim == 2 else "Conv"
 
 
@@ -49,7 +55,7 @@ def widths(part: Part) -> tuple[int, int] | None:
 def build(part: Part, x: Value, implied: str | None = None) -> Value:
     """`implied` is the class that a state dict's part is known to have."""
     kind = (None if part.kind else implied) or kind_of(part) or ""
-    settings = part.attributes
+    settings, part.read = part.attributes, True
     if is_idle(part):
         return x
     if (activation := part.as_activation()) is not None:
@@ -108,9 +114,15 @@ def build(part: Part, x: Value, implied: str | None = None) -> Value:
 
 def _norm(part: Part, kind: str, x: Value) -> Value:
     settings, eps = part.attributes, part.attributes.get("eps", _EPS)
-    if not part.kind:
-        part.assume(f"a {kind} with eps {_EPS:g}")
     weight, bias = part.optional("weight"), part.optional("bias")
+    if not part.kind:
+        choose, why = part.assumptions.choose, "the usual one"
+        eps = float(choose("eps", "1e-5", "norm's eps", part.name, why))
+        form = choose("norm", "layer", "norm", part.name, why) if kind == "LayerNorm" else ""
+        if form == "rms":
+            return _rms_norm(x, part.tensor("weight", x.shape[-1]), bias, eps)
+        if form.startswith("group"):
+            return functional.group_norm(x, int(form.removeprefix("group")), weight, bias, eps)
     running = part.optional("running_mean", -1), part.optional("running_var", -1)
     part.optional("num_batches_tracked")
     if kind == "LayerNorm":
@@ -119,10 +131,22 @@ def _norm(part: Part, kind: str, x: Value) -> Value:
     if kind == "GroupNorm":
         return functional.group_norm(x, settings["num_groups"], weight, bias, eps)
     if kind == "InstanceNorm":
-        return functional.instance_norm(x, *running, weight, bias, running[0] is None, eps=eps)
+        own = running[0] is None or not settings.get("track_running_stats", True)
+        return functional.instance_norm(x, *running, weight, bias, own, eps=eps)
     if kind in ("BatchNorm", "SyncBatchNorm"):
         return functional.batch_norm(x, *running, weight, bias, eps=eps)
     raise KancError(f"{part.kind} is not supported. Use Layer-, Batch-, Instance- or GroupNorm.")
+
+
+def _rms_norm(x: Value, weight: Array, bias: Array | None, eps: float) -> Value:
+    """A row beside its negative has a mean of zero, so its layer norm is the row's RMS norm."""
+    axis, width = x.axis(-1), len(weight)
+    both = concat([x, x.map(-X, "neg", "neg")], axis)
+    x = functional.layer_norm(both, (2 * width,), None, None, eps).take(axis, np.arange(width))
+    gain, shift = (
+        along(t, axis, len(x.shape)) for t in (weight, 0 * weight if bias is None else bias)
+    )
+    return x.then(ops.affine(gain, shift), part="gain")
 
 
 def inner(

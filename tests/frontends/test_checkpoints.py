@@ -338,8 +338,7 @@ def test_a_factory_must_agree_with_a_pickle_and_may_tie_weights():
     twice, other = (nn.Sequential(*[ref.Spline(3, 3)] * 2) for _ in range(2))
     safetensors.torch.save_model(twice, "m")
     matches(kanc.load("m", model=other), twice)
-    with pytest.raises(kanc.KancError, match=r"used more than once.*--model"):
-        kanc.load("m")
+    matches(kanc.load("m"), twice)
 
 
 def test_a_trained_base_shows_that_a_wavelet_layer_uses_it():

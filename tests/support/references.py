@@ -1,4 +1,4 @@
-"""KAN layers written plainly from their definitions, with the tensor names of their libraries.
+"""KAN layers written plainly from their definitions, named as their libraries name them.
 
 They share no code with kanc, so tests can hold kanc to them.
 """
@@ -33,13 +33,13 @@ def gram_terms(x, beta_weights, activation):
     return [activation(p) for p in polynomials]
 
 
-class Spline(nn.Module):
+class KANLinear(nn.Module):
     """As efficient-kan."""
 
     def __init__(self, inputs, outputs, intervals=5, order=3, uneven=False, activation=nn.SiLU):
         super().__init__()
         knots = (torch.arange(-order, intervals + order + 1) * 2 / intervals - 1).repeat(inputs, 1)
-        self.order = order
+        self.spline_order = order
         self.base_weight = weights(outputs, inputs)
         self.spline_weight = weights(outputs, inputs, intervals + order)
         self.spline_scaler = weights(outputs, inputs, scale=1)
@@ -49,11 +49,11 @@ class Spline(nn.Module):
     def forward(self, x):
         assert x.shape[-1] == len(self.grid)
         coef = self.spline_weight * self.spline_scaler[..., None]
-        terms = cox_de_boor(x, self.grid, self.order).flatten(-2)
+        terms = cox_de_boor(x, self.grid, self.spline_order).flatten(-2)
         return self.base_activation(x) @ self.base_weight.T + terms @ coef.flatten(1).T
 
 
-class Gram(nn.Module):
+class GRAMLayer(nn.Module):
     """As torch-conv-kan's GRAMLayer."""
 
     def __init__(self, inputs, outputs, degree=3):
@@ -73,12 +73,12 @@ class _Convolution(nn.Module):
     def __init__(self, axes, inputs, outputs, groups, norm, stride=1, padding=0, dilation=1):
         super().__init__()
         self.stride, self.padding, self.dilation = stride, padding, dilation
-        self.axes, self.sizes = axes, (inputs // groups, outputs // groups)
+        self.ndim, self.sizes = axes, (inputs // groups, outputs // groups)
         self.base_conv = self.convolutions(1, groups)
         self.layer_norm = nn.ModuleList(norm(outputs // groups) for _ in range(groups))
 
     def convolutions(self, terms, groups):
-        kind, (inputs, outputs) = (nn.Conv1d, nn.Conv2d)[self.axes - 1], self.sizes
+        kind, (inputs, outputs) = (nn.Conv1d, nn.Conv2d)[self.ndim - 1], self.sizes
         sliding = (self.stride, self.padding, self.dilation)
         return nn.ModuleList(
             kind(inputs * terms, outputs, 3, *sliding, bias=False) for _ in range(groups)
@@ -90,7 +90,7 @@ class _Convolution(nn.Module):
         )
 
 
-class GramConv(_Convolution):
+class KAGNConvNDLayer(_Convolution):
     def __init__(self, axes, inputs, outputs, groups=1, norm=nn.BatchNorm2d, **sliding):
         super().__init__(axes, inputs, outputs, groups, norm, **sliding)
         self.poly_weights = weights(groups, outputs // groups, 4 * inputs // groups, *[3] * axes)
@@ -98,12 +98,12 @@ class GramConv(_Convolution):
 
     def group(self, x, g):
         terms = torch.cat(gram_terms(x, self.beta_weights, F.silu), 1)
-        convolve = (F.conv1d, F.conv2d)[self.axes - 1]
+        convolve = (F.conv1d, F.conv2d)[self.ndim - 1]
         y = convolve(terms, self.poly_weights[g], None, self.stride, self.padding, self.dilation)
         return F.silu(self.layer_norm[g](y + self.base_conv[g](F.silu(x))))
 
 
-class SplineConv(_Convolution):
+class KANConvNDLayer(_Convolution):
     def __init__(self, axes, inputs, outputs, groups=1, norm=nn.InstanceNorm2d, **sliding):
         super().__init__(axes, inputs, outputs, groups, norm, **sliding)
         self.spline_conv, self.spline_order = self.convolutions(8, groups), 3
@@ -119,27 +119,29 @@ class SplineConv(_Convolution):
         )
 
 
-class UnfoldedConv(nn.Module):
+class KAN_Convolution(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.conv = KANLinear(9, 1)
+
+
+class KAN_Convolutional_Layer(nn.Module):
     """As Convolutional-KANs: a small spline layer for each pair of channels."""
 
     def __init__(self, inputs, outputs):
         super().__init__()
         self.out_channels, self.kernel_size = outputs, (3, 3)
         self.stride, self.padding, self.dilation = (2, 1), (1, 2), (1, 1)
-        self.convs = nn.ModuleList(
-            nn.ModuleDict({"conv": Spline(9, 1)}) for _ in range(inputs * outputs)
-        )
+        self.convs = nn.ModuleList(KAN_Convolution() for _ in range(inputs * outputs))
 
     def forward(self, x):
         patches = F.pad(x, (2, 2, 1, 1)).unfold(2, 3, 2).unfold(3, 3, 1).flatten(-2)
         inputs = x.shape[1]
-        maps = [
-            kernel["conv"](patches[:, n % inputs])[..., 0] for n, kernel in enumerate(self.convs)
-        ]
+        maps = [kernel.conv(patches[:, n % inputs])[..., 0] for n, kernel in enumerate(self.convs)]
         return torch.stack(maps, 1).unflatten(1, (-1, inputs)).sum(2)
 
 
-class Chebyshev(nn.Module):
+class ChebyKANLayer(nn.Module):
     def __init__(self, inputs, outputs, degree=4):
         super().__init__()
         self.cheby_coeffs = weights(inputs, outputs, degree + 1)
@@ -150,7 +152,7 @@ class Chebyshev(nn.Module):
         return torch.einsum("bik,iok->bo", terms, self.cheby_coeffs)
 
 
-class Fourier(nn.Module):
+class NaiveFourierKANLayer(nn.Module):
     def __init__(self, inputs, outputs, frequencies=3):
         super().__init__()
         self.fouriercoeffs, self.bias = (
@@ -164,12 +166,16 @@ class Fourier(nn.Module):
         return torch.einsum("wbik,woik->bo", waves, self.fouriercoeffs) + self.bias
 
 
-class Gaussian(nn.Module):
+class RadialBasisFunction(nn.Module):
+    """Holds the grid and the width."""
+
+
+class FastKANLayer(nn.Module):
     """As FastKAN."""
 
     def __init__(self, inputs, outputs):
         super().__init__()
-        self.layernorm, self.rbf = nn.LayerNorm(inputs), nn.Module()
+        self.layernorm, self.rbf = nn.LayerNorm(inputs), RadialBasisFunction()
         self.rbf.grid, self.rbf.denominator = nn.Parameter(torch.linspace(-2, 2, 5)), 1.0
         self.spline_linear = nn.Linear(5 * inputs, outputs, bias=False)
         self.base_linear, self.base_activation = nn.Linear(inputs, outputs), F.silu
@@ -179,7 +185,7 @@ class Gaussian(nn.Module):
         return self.spline_linear(terms.flatten(-2)) + self.base_linear(F.silu(x))
 
 
-class ReluBumps(nn.Module):
+class ReLUKANLayer(nn.Module):
     def __init__(self, inputs, outputs, g=5, k=2):
         super().__init__()
         low = (torch.arange(-k, g) / g).repeat(inputs, 1)
@@ -196,29 +202,44 @@ class ReluBumps(nn.Module):
         )
 
 
-class Wavelet(nn.Module):
-    def __init__(self, inputs, outputs, wavelet_type="mexican_hat"):
-        super().__init__()
-        self.wavelet_type = wavelet_type
-        self.scale = nn.Parameter(0.5 + torch.rand(outputs, inputs))
-        self.translation, self.weight1, self.wavelet_weights = (
-            weights(outputs, inputs) for _ in range(3)
-        )
-        self.weight1.data.uniform_(-(inputs**-0.5), inputs**-0.5)
-        self.bn = nn.BatchNorm1d(outputs)
+class WavKAN:
+    """Its layer has the same name as efficient-kan's."""
 
-    def forward(self, x):
-        u = (x[:, None] - self.translation) / self.scale
-        bell, t = (-u * u / 2).exp(), (2 * u.abs() - 1).clamp(0, 1)
-        taper = 35 * t**4 - 84 * t**5 + 70 * t**6 - 20 * t**7
-        shapes = {
-            "mexican_hat": 2 / math.sqrt(3 * math.sqrt(math.pi)) * (u * u - 1) * bell,
-            "morlet": bell * (5 * u).cos(),
-            "dog": -u * bell,
-            "meyer": (math.pi * u.abs()).sin() * (math.pi / 2 * taper).cos() * (t < 1),
-            "shannon": (u / math.pi).sinc() * torch.hamming_window(x.shape[1], periodic=False),
-        }
-        return self.bn((shapes[self.wavelet_type] * self.wavelet_weights).sum(-1))
+    class KANLinear(nn.Module):
+        def __init__(self, inputs, outputs, wavelet_type="mexican_hat"):
+            super().__init__()
+            self.wavelet_type = wavelet_type
+            self.scale = nn.Parameter(0.5 + torch.rand(outputs, inputs))
+            self.translation, self.weight1, self.wavelet_weights = (
+                weights(outputs, inputs) for _ in range(3)
+            )
+            self.weight1.data.uniform_(-(inputs**-0.5), inputs**-0.5)
+            self.bn = nn.BatchNorm1d(outputs)
+
+        def forward(self, x):
+            u = (x[:, None] - self.translation) / self.scale
+            bell, t = (-u * u / 2).exp(), (2 * u.abs() - 1).clamp(0, 1)
+            taper = 35 * t**4 - 84 * t**5 + 70 * t**6 - 20 * t**7
+            shapes = {
+                "mexican_hat": 2 / math.sqrt(3 * math.sqrt(math.pi)) * (u * u - 1) * bell,
+                "morlet": bell * (5 * u).cos(),
+                "dog": -u * bell,
+                "meyer": (math.pi * u.abs()).sin() * (math.pi / 2 * taper).cos() * (t < 1),
+                "shannon": (u / math.pi).sinc() * torch.hamming_window(x.shape[1], periodic=False),
+            }
+            return self.bn((shapes[self.wavelet_type] * self.wavelet_weights).sum(-1))
+
+
+Spline = KANLinear
+Gram = GRAMLayer
+GramConv = KAGNConvNDLayer
+SplineConv = KANConvNDLayer
+UnfoldedConv = KAN_Convolutional_Layer
+Chebyshev = ChebyKANLayer
+Fourier = NaiveFourierKANLayer
+Gaussian = FastKANLayer
+ReluBumps = ReLUKANLayer
+Wavelet = WavKAN.KANLinear
 
 
 def settled(module):

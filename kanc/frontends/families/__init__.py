@@ -2,7 +2,7 @@
 
 import importlib
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
 
@@ -14,24 +14,39 @@ Widths = Callable[[Part], tuple[int, int]]
 
 
 @dataclass(frozen=True)
+class Library:
+    """What a layer looks like as its library makes it. A pickled one that differs is refused."""
+
+    # The classes of the layer (""), and of each part whose tensors the reader takes itself, by its
+    # path with N for a number. Alternatives are separated by spaces; torch's begin with "nn.".
+    classes: Mapping[str, str]
+    settings: str  # the attributes that the reader uses, or that cannot change an output
+
+
+@dataclass(frozen=True)
 class Family:
     name: str
     tensors: tuple[str, ...]
     build: Build
     widths: Widths | None  # the features that a dense layer takes and gives; None for a convolution
     dropout_between: bool  # the library's own networks leave gaps in the numbering for dropout
+    library: Library | None
 
 
 _FAMILIES: list[Family] = []
 
 
 def family(
-    name: str, *tensors: str, widths: Widths | None = None, dropout_between: bool = False
+    name: str,
+    *tensors: str,
+    widths: Widths | None = None,
+    dropout_between: bool = False,
+    library: Library | None = None,
 ) -> Callable[[Build], Build]:
     """Register the decorated function as the reader of layers that hold all of `tensors`."""
 
     def register(build: Build) -> Build:
-        _FAMILIES.append(Family(name, tensors, build, widths, dropout_between))
+        _FAMILIES.append(Family(name, tensors, build, widths, dropout_between, library))
         return build
 
     return register

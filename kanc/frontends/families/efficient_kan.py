@@ -3,7 +3,7 @@
 import numpy as np
 
 from kanc.frontends import functional
-from kanc.frontends.families import axes_of, family
+from kanc.frontends.families import Library, axes_of, family
 from kanc.frontends.part import Part
 from kanc.frontends.value import Value
 from kanc.ir.arrays import Array
@@ -13,13 +13,22 @@ from kanc.ir.errors import KancError
 from kanc.ir.layers import kan
 
 _TENSORS = ("base_weight", "spline_weight", "grid")
+_SETTINGS = (
+    "in_features out_features grid_size spline_order scale_noise scale_base scale_spline "
+    "enable_standalone_scale_spline grid_eps grid_range base_activation"
+)
+_DENSE = Library({"": "KANLinear"}, _SETTINGS)
+_CONVOLUTION = Library(
+    {"": "KAN_Convolutional_Layer", "convs.N": "KAN_Convolution", "convs.N.conv": "KANLinear"},
+    f"{_SETTINGS} kernel_size stride padding dilation n_convs",
+)
 
 
 def _weights(part: Part) -> tuple[Array, Array, Array]:
     base = part.tensor("base_weight", -1, -1)
     coef = part.tensor("spline_weight", *base.shape, -1)
-    scaler = part.optional("spline_scaler", *base.shape)
-    knots = part.tensor("grid", base.shape[1], -1)
+    scaler = part.switched("enable_standalone_scale_spline", "spline_scaler", *base.shape)
+    knots = part.grid("grid", base.shape[1])
     return base, coef if scaler is None else coef * scaler[..., None], knots
 
 
@@ -33,14 +42,14 @@ def _basis(knots: Array, terms: int) -> Basis:
     return bspline(knots, order)
 
 
-@family("efficient-kan", *_TENSORS, widths=axes_of("base_weight", 1, 0))
+@family("efficient-kan", *_TENSORS, widths=axes_of("base_weight", 1, 0), library=_DENSE)
 def dense(part: Part, x: Value) -> Value:
     base, coef, knots = _weights(part)
     activation = part.activation("base_activation", "silu")
     return x.then(kan(_basis(knots, coef.shape[2]), coef, activation, base))
 
 
-@family("Convolutional-KANs", *(f"convs.0.conv.{key}" for key in _TENSORS))
+@family("Convolutional-KANs", *(f"convs.0.conv.{key}" for key in _TENSORS), library=_CONVOLUTION)
 def convolution(part: Part, x: Value) -> Value:
     """One single-output layer for each pair of channels, over the unfolded and padded input."""
     settings = part.attributes
@@ -56,6 +65,9 @@ def convolution(part: Part, x: Value) -> Value:
             f"its {len(kernels)} kernels do not fit {x.shape[0]} input channels. Check "
             "--input-shape."
         )
+    activation, *others = (kernel.activation("base_activation", "silu") for kernel in kernels)
+    if any(str(other) != str(activation) for other in others):
+        raise KancError("its kernels have different activations, which one convolution cannot hold")
     side = settings["kernel_size"][0]
     shape = (settings["out_channels"], x.shape[0], side, side)
     rows, columns = functional.per_axis(settings["padding"], 2)
@@ -63,7 +75,7 @@ def convolution(part: Part, x: Value) -> Value:
     layer = kan(
         _basis(knots[:1], coef.shape[2]),
         np.moveaxis(coef.reshape(*shape, -1), -1, 2),
-        kernels[0].activation("base_activation", "silu"),
+        activation,
         base.reshape(shape),
         window=functional.window((side, side), settings["stride"], 0, settings["dilation"]),
     )

@@ -1,11 +1,23 @@
 """ZiyaoLi/fast-kan. Its basis sees LayerNorm(x), while its base sees x."""
 
 from kanc.frontends import standard
-from kanc.frontends.families import family
+from kanc.frontends.families import Library, family
 from kanc.frontends.part import Part
 from kanc.frontends.value import Value
 from kanc.ir.bases.bumps import gaussian
 from kanc.ir.layers import kan
+
+_LIBRARY = Library(
+    {
+        "": "FastKANLayer",
+        "rbf": "RadialBasisFunction",
+        "spline_linear": "SplineLinear nn.Linear",
+        "base_linear": "nn.Linear",
+    },
+    # The base comes last, so its activation may work in place.
+    "use_base_update use_layernorm base_activation inplace grid_min grid_max denominator "
+    "init_scale spline_weight_init_scale",
+)
 
 
 def _widths(part: Part) -> tuple[int, int]:
@@ -13,7 +25,7 @@ def _widths(part: Part) -> tuple[int, int]:
     return columns // len(part.tensor("rbf.grid", -1)), outputs
 
 
-@family("FastKAN", "rbf.grid", "spline_linear.weight", widths=_widths)
+@family("FastKAN", "rbf.grid", "spline_linear.weight", widths=_widths, library=_LIBRARY)
 def dense(part: Part, x: Value) -> Value:
     inputs, outputs = _widths(part)
     centres = part.tensor("rbf.grid", -1)
@@ -26,13 +38,13 @@ def dense(part: Part, x: Value) -> Value:
         outputs, inputs, -1
     )
     seen = standard.inner(part, "layernorm", x, "LayerNorm") if "layernorm" in part.children else x
-    base = part.optional("base_linear.weight", outputs, inputs)
+    base = part.switched("use_base_update", "base_linear.weight", outputs, inputs)
+    bias = part.optional("base_linear.bias", outputs)
+    if "layernorm" in part.children and not part.attributes.get("use_layernorm", True):
+        part.doubt("it holds a norm, though use_layernorm is off")
     if base is None:
         if not part.kind:
             part.assume("it is not FasterKAN, which saves the same tensors (--check proves it)")
         return seen.then(kan(basis, coef))
-    activation, bias = (
-        part.activation("base_activation", "silu"),
-        part.optional("base_linear.bias", outputs),
-    )
+    activation = part.activation("base_activation", "silu")
     return seen.then(kan(basis, coef, activation, base, bias), *([] if seen is x else [x]))

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from kanc.frontends.families import family
+from kanc.frontends.families import Library, family
 from kanc.frontends.part import Part
 from kanc.frontends.value import Value
 from kanc.ir.bases.spline import bspline
 from kanc.ir.errors import KancError
 from kanc.ir.layers import kan
+
+_LIBRARY = Library({"": "KANLayer"}, "basis_mode _basis_fn n_bases inv_h _use_direct grid_range")
 
 
 def _widths(part: Part) -> tuple[int, int]:
@@ -21,7 +23,7 @@ def _widths(part: Part) -> tuple[int, int]:
     return inputs, outputs
 
 
-@family("inkan", "weight", "grid_starts", widths=_widths)
+@family("inkan", "weight", "grid_starts", widths=_widths, library=_LIBRARY)
 def dense(part: Part, x: Value) -> Value:
     inputs, outputs = _widths(part)
     starts = part.tensor("grid_starts", -1).astype(np.float64)

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from kanc.frontends.families import axes_of, family
-from kanc.frontends.part import Part
+from kanc.frontends.families import Library, axes_of, family
+from kanc.frontends.part import USE_MODEL, Part
 from kanc.frontends.value import Value, concat
 from kanc.ir import ops
 from kanc.ir.activations import ACTIVATIONS
@@ -19,6 +19,18 @@ from kanc.ir.layers import Edges, Kan, Layer, kan
 
 _NEEDS_CONFIG = (
     "which the state file does not describe. Keep saveckpt's _config.yml file beside it."
+)
+LIBRARY = Library(
+    {"": "MultKAN KAN", "act_fun.N": "KANLayer", "symbolic_fun.N": "Symbolic_KANLayer"},
+    "base_fun base_fun_name mult_arity mult_homo symbolic_enabled grid grid_eps grid_range funs "
+    "funs_name funs_sympy funs_avoid_singularity node_bias node_scale subnode_bias subnode_scale "
+    "affine_trainable sp_trainable sb_trainable lock_counter lock_id "
+    # What it keeps for plots, pruning and its history.
+    "save_act save_plot_data auto_save state_id round cache_data acts acts_premult acts_scale "
+    "acts_scale_spline acts_scale_std spline_preacts spline_postacts spline_postsplines "
+    "edge_actscale subnode_actscale node_scores edge_scores subnode_scores node_scores_all "
+    "edge_scores_all subnode_scores_all node_attribute_scores neurons_scale mask mask_up mask_down "
+    "symbolic_acts symbolic_acts_premult",
 )
 SYMBOLIC: dict[str, Callable[[Expr], Expr]] = {
     "x": lambda u: u,
@@ -35,9 +47,9 @@ SYMBOLIC: dict[str, Callable[[Expr], Expr]] = {
 }
 
 
-def _spline_layer(part: Part, base: Expr | None) -> Kan:
+def spline_layer(part: Part, base: Expr | None) -> Kan:
     mask = part.tensor("mask", -1, -1)
-    coef, knots = part.tensor("coef", *mask.shape, -1), part.tensor("grid", len(mask), -1)
+    coef, knots = part.tensor("coef", *mask.shape, -1), part.grid("grid", len(mask))
     coef = coef * (part.tensor("scale_sp", *mask.shape) * mask)[..., None]
     base_weight = (part.tensor("scale_base", *mask.shape) * mask).T
     basis = bspline(knots, knots.shape[1] - coef.shape[2] - 1)
@@ -45,9 +57,17 @@ def _spline_layer(part: Part, base: Expr | None) -> Kan:
     return layer.masked(mask.T[..., None] != 0)
 
 
-@family("pykan layer", "coef", "grid", "scale_base", "scale_sp", widths=axes_of("mask", 0, 1))
+@family(
+    "pykan layer",
+    "coef",
+    "grid",
+    "scale_base",
+    "scale_sp",
+    widths=axes_of("mask", 0, 1),
+    library=replace(LIBRARY, classes={"": "KANLayer"}),
+)
 def lone_layer(part: Part, x: Value) -> Value:
-    return x.then(_spline_layer(part, part.activation("base_fun", "silu")))
+    return x.then(spline_layer(part, part.activation("base_fun", "silu")))
 
 
 def _widths(part: Part) -> tuple[int, int]:
@@ -58,15 +78,17 @@ def _widths(part: Part) -> tuple[int, int]:
     return inputs, len(part.tensor(f"node_bias_{depth - 1}"))
 
 
-@family("pykan", "act_fun.0.coef", "node_bias_0", "subnode_scale_0", widths=_widths)
+@family(
+    "pykan", "act_fun.0.coef", "node_bias_0", "subnode_scale_0", widths=_widths, library=LIBRARY
+)
 def network(part: Part, x: Value) -> Value:
     prefix, axis = f"{part.path}." if part.path else "", x.axis(-1)
     if part.has("input_id"):
         x = x.take(axis, part.tensor("input_id", -1))
-    base = _base(part)
     for depth in range(len(part.children["act_fun"].children)):
         x = x.within(f"{prefix}act_fun.{depth}")
-        splines = _spline_layer(part.children["act_fun"].children[str(depth)], base)
+        source = part.children["act_fun"].children[str(depth)]
+        splines = spline_layer(source, _base(part, source))
         gain, shift = (
             part.tensor(f"subnode_{key}_{depth}", splines.outputs) for key in ("scale", "bias")
         )
@@ -76,7 +98,7 @@ def network(part: Part, x: Value) -> Value:
         arities = _arities(part, depth, splines.outputs, len(node_gain))
         if not arities:
             gain, shift = gain * node_gain, shift * node_gain + node_shift
-        symbolic, offset = _symbolic_layers(part, depth, splines)
+        symbolic, offset = symbolic_layers(part, depth, (splines.outputs, splines.inputs))
         layers = ({"": splines} if splines.support.any() or not symbolic else {}) | symbolic
         total, bias = None, shift + gain * offset
         for name, layer in layers.items():
@@ -94,18 +116,24 @@ def network(part: Part, x: Value) -> Value:
     return x
 
 
-def _base(part: Part) -> Expr | None:
-    name = part.attributes.get("base_fun_name")
-    if name == "zero":
+def _base(part: Part, layer: Part) -> Expr | None:
+    """A module's layers hold the function that runs. A config has only its name."""
+    name = part.attributes.get("base_fun_name", "")
+    if "base_fun" in part.children:  # the network's own copy never runs
+        part.children["base_fun"].read = True
+    if name == "zero" and "base_fun" not in layer.children:
         return None
+    if part.kind or name == "":
+        return layer.activation("base_fun", "silu")
     if isinstance(name, str) and name in ACTIVATIONS:
         return ACTIVATIONS[name]()
-    return part.children["act_fun"].children["0"].activation("base_fun", "silu")
+    return layer.unknown_activation("its base_fun is a Python object", "silu")
 
 
-def _symbolic_layers(part: Part, depth: int, splines: Kan) -> tuple[dict[str, Layer], Array]:
+def symbolic_layers(
+    part: Part, depth: int, edges: tuple[int, int]
+) -> tuple[dict[str, Layer], Array]:
     """One layer for each function in use, and the sum of the edges' constant terms."""
-    edges = (splines.outputs, splines.inputs)
     mask = part.tensor(f"symbolic_fun.{depth}.mask", *edges)
     a, b, c, d = np.moveaxis(part.tensor(f"symbolic_fun.{depth}.affine", *edges, 4), -1, 0)
     mask = mask * part.attributes.get("symbolic_enabled", True)
@@ -113,12 +141,14 @@ def _symbolic_layers(part: Part, depth: int, splines: Kan) -> tuple[dict[str, La
         return {}, np.zeros(len(mask))
     names = part.children["symbolic_fun"].children[str(depth)].attributes.get("funs_name")
     if np.shape(names) != edges:  # type: ignore[arg-type]
+        if part.has("biases.0.weight"):  # from before saveckpt
+            raise KancError(f"it has symbolic edges, which the file does not name. {USE_MODEL}")
         raise KancError(f"it has symbolic edges, {_NEEDS_CONFIG}")
     layers: dict[str, Layer] = {}
     for name in sorted(set(np.array(names)[mask != 0].tolist()) - {"0"}):
         if name not in SYMBOLIC:
             raise KancError(
-                f"the symbolic function {name!r} is not in pykan's own library. Unfix that edge."
+                f"the symbolic function {name!r} is not in pykan's own library. {USE_MODEL}"
             )
         on = (np.array(names) == name) & (mask != 0)
         layers[name.replace("/", " over ")] = Edges(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kanc.frontends.families import axes_of, family
+from kanc.frontends.families import Library, axes_of, family
 from kanc.frontends.part import USE_MODEL, Part
 from kanc.frontends.value import Value
 from kanc.ir.arrays import Array
@@ -11,9 +11,17 @@ from kanc.ir.errors import KancError
 from kanc.ir.layers import kan
 
 _WEIGHT = "equal_size_conv.weight"
+_LIBRARY = Library({"": "ReLUKANLayer", "equal_size_conv": "nn.Conv2d"}, "r train_ab")
 
 
-@family("ReLU-KAN", "phase_low", _WEIGHT, widths=axes_of(_WEIGHT, 3, 0), dropout_between=True)
+@family(
+    "ReLU-KAN",
+    "phase_low",
+    _WEIGHT,
+    widths=axes_of(_WEIGHT, 3, 0),
+    dropout_between=True,
+    library=_LIBRARY,
+)
 def dense(part: Part, x: Value) -> Value:
     low, high = _phases(part)
     inputs, terms = low.shape

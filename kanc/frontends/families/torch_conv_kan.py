@@ -1,9 +1,12 @@
 """IvanDrokin/torch-conv-kan: Gram (KAGN) and spline layers, dense and convolutional."""
 
+import re
+from dataclasses import astuple
+
 import numpy as np
 
 from kanc.frontends import functional, standard
-from kanc.frontends.families import axes_of, family
+from kanc.frontends.families import Library, axes_of, family
 from kanc.frontends.part import Part
 from kanc.frontends.value import Value
 from kanc.ir.arrays import Array
@@ -13,6 +16,14 @@ from kanc.ir.basis import Basis
 from kanc.ir.errors import KancError
 from kanc.ir.expr import Expr
 from kanc.ir.layers import Window, kan
+
+_SETTINGS = "base_activation grid_range kernel_size stride padding dilation groups ndim norm_kwargs"
+
+
+def _convolutions(prefix: str, settings: str, *lists: str) -> Library:
+    own = " ".join(f"{prefix}Conv{n}DLayer" for n in "21N")
+    parts = {f"{name}.N": "nn.Conv2d nn.Conv1d" for name in lists}
+    return Library({"": own, **parts}, f"{_SETTINGS} {settings}")
 
 
 def _gram(part: Part, activation: Expr) -> Basis:
@@ -28,6 +39,7 @@ def _gram(part: Part, activation: Expr) -> Basis:
     *("grams_basis_weights", "base_weights", "beta_weights"),
     widths=axes_of("base_weights", 1, 0),
     dropout_between=True,
+    library=Library({"": "GRAMLayer"}, "act base_activation"),
 )
 def gram_dense(part: Part, x: Value) -> Value:
     base, activation = part.tensor("base_weights", -1, -1), part.activation("act", "silu")
@@ -41,11 +53,12 @@ def gram_dense(part: Part, x: Value) -> Value:
     *("base_weight", "spline_weight", "layer_norm.weight", "prelu.weight"),
     widths=axes_of("base_weight", 1, 0),
     dropout_between=True,
+    library=Library({"": "KANLayer"}, "base_activation grid_range"),
 )
 def spline_dense(part: Part, x: Value) -> Value:
     base = part.tensor("base_weight", -1, -1)
     coef = part.tensor("spline_weight", *base.shape, -1)
-    knots = part.optional("grid", base.shape[1], -1)
+    knots = part.grid("grid", base.shape[1]) if part.has("grid") else None
     if knots is None:
         part.assume(
             "cubic splines on [-1, 1], the library's default (the grid is not saved; --model "
@@ -61,14 +74,30 @@ def spline_dense(part: Part, x: Value) -> Value:
 def _base(part: Part, x: Value, group: int) -> tuple[Array, Window]:
     base, settings = part.tensor(f"base_conv.{group}.weight"), part.attributes
     functional.spatial_axes(x, base.ndim - 2)
-    sliding = (settings[key] for key in ("stride", "padding", "dilation"))
-    return base, functional.window(base.shape[2:], *sliding)
+    keys = ("stride", "padding", "dilation")
+    window = functional.window(base.shape[2:], *(settings[key] for key in keys))
+    for name in ("base_conv", "spline_conv"):
+        if name in part.children:
+            own = part.children[name].children[str(group)].attributes
+            theirs = functional.window(base.shape[2:], *(own[key] for key in keys))
+            if astuple(theirs) != astuple(window) or own["padding_mode"] != "zeros":
+                part.doubt(f"{name}.{group} slides or pads otherwise than the layer says")
+    return base, window
 
 
-@family("KAGN convolution", "poly_weights", "beta_weights", "base_conv.0.weight")
+@family(
+    "KAGN convolution",
+    "poly_weights",
+    "beta_weights",
+    "base_conv.0.weight",
+    library=_convolutions("KAGN", "conv_w_fun", "base_conv"),
+)
 def gram_convolution(part: Part, x: Value) -> Value:
     activation = part.activation("base_activation", "silu")
     basis, weights = _gram(part, activation), part.tensor("poly_weights")
+    convolve = part.attributes.get("conv_w_fun")
+    if convolve and not re.fullmatch(r"torch\..*conv\dd", getattr(convolve, "name", "")):
+        part.doubt("its conv_w_fun is not torch's convolution")
 
     def group(x: Value, g: int) -> Value:
         base, window = _base(part, x, g)
@@ -79,7 +108,13 @@ def gram_convolution(part: Part, x: Value) -> Value:
     return functional.grouped(x, len(weights), group)
 
 
-@family("spline convolution", "spline_conv.0.weight", "base_conv.0.weight", "prelus.0.weight")
+@family(
+    "spline convolution",
+    "spline_conv.0.weight",
+    "base_conv.0.weight",
+    "prelus.0.weight",
+    library=_convolutions("KAN", "", "base_conv", "spline_conv"),
+)
 def spline_convolution(part: Part, x: Value) -> Value:
     basis = bspline(part.tensor("grid", -1)[None], part.attributes["spline_order"])
     activation = part.activation("base_activation", "gelu")

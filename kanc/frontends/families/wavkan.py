@@ -3,7 +3,7 @@
 import numpy as np
 
 from kanc.frontends import standard
-from kanc.frontends.families import axes_of, family
+from kanc.frontends.families import Library, axes_of, family
 from kanc.frontends.part import Part
 from kanc.frontends.value import Value
 from kanc.ir.bases.wavelet import WAVELETS
@@ -11,8 +11,17 @@ from kanc.ir.expr import X, Y, var
 from kanc.ir.layers import Edges, kan
 from kanc.ir.ops import Pointwise
 
+_LIBRARY = Library({"": "KANLinear WavKANLayer"}, "wavelet_type inplace")
 
-@family("Wav-KAN", "scale", "translation", "wavelet_weights", widths=axes_of("scale", 1, 0))
+
+@family(
+    "Wav-KAN",
+    "scale",
+    "translation",
+    "wavelet_weights",
+    widths=axes_of("scale", 1, 0),
+    library=_LIBRARY,
+)
 def dense(part: Part, x: Value) -> Value:
     weight = part.tensor("wavelet_weights", -1, -1)
     wavelet = part.attributes.get("wavelet_type")
@@ -34,13 +43,12 @@ def dense(part: Part, x: Value) -> Value:
     adds_base = part.class_name == "WavKANLayer"
     if not part.kind and base is not None:
         # Wav-KAN never trains weight1, so there it stays inside the range that it was drawn from.
-        adds_base = bool(np.abs(base).max() > 1.01 / np.sqrt(base.shape[1]))
-        use = (
-            "was trained, so it is added as in torch-conv-kan"
-            if adds_base
-            else "is unused, as in Wav-KAN"
-        )
-        part.assume(f"weight1 {use} (--model settles it)")
+        trained = np.abs(base).max() > 1.01 / np.sqrt(base.shape[1])
+        guess = ("used", "as in torch-conv-kan") if trained else ("unused", "as in Wav-KAN")
+        use = part.assumptions.choose("weight1", guess[0], "base weight1", part.name, guess[1])
+        adds_base = use == "used"
+    if not adds_base and "base_activation" in part.children:
+        part.children["base_activation"].read = True  # Wav-KAN holds one, and never calls it
     if adds_base:
         linear = x.then(
             kan(None, None, part.activation("base_activation", "silu"), base), part="base"

@@ -1,0 +1,121 @@
+"""Refuse a saved module whose state could change an output, where no reader has used that state.
+
+A pickle holds no forward pass, only the names of classes and the attributes of their objects.
+torch's own classes are known whole. Any other must have its library's name and attributes.
+"""
+
+import re
+from typing import Any
+
+from kanc.formats.torch_file import Instance, Named
+from kanc.frontends import standard
+from kanc.frontends.families import Library, recognise
+from kanc.frontends.part import USE_MODEL, Part
+from kanc.ir.errors import KancError
+
+_CONTAINER = re.compile(
+    r"torch\.(nn\.modules\.container\.\w+|nn\.modules\.module\.Module|nn\.parallel\..+"
+    r"|_dynamo\.eval_frame\.OptimizedModule|optim\.swa_utils\.AveragedModel)"
+)
+_METHODS = ("forward", "_conv_forward", "_call_impl", "_wrapped_call_impl", "_compiled_call_impl")
+# What every module has, and what records how a model was named, placed and trained.
+_RECORD = re.compile(
+    r"training|_parameters|_buffers|_modules|_non_persistent_buffers_set|_backend|_is_\w+"
+    r"|_\w+_hooks\w*|hook|_hub_mixin_config|(model_)?name|device|dtype|verbose|seed|lr"
+    r"|learning_rate|(weight|l1)_decay|batch_size|(\w+_)?(epochs?|loss|losses|history|accuracy|acc)"
+    r"|loss_\w+|criterion|optimi[sz]er|scheduler|logger|\w+_(path|dir)|(p_)?dropout(_p|_rate|_prob)?"
+    r"|class_names|feature_names|total_(ops|params)"
+)
+_LIGHTNING = re.compile(r"_\w+|prepare_data_per_node|allow_zero_length_\w+")
+# Whole numbers under such names repeat what the shapes of the tensors say.
+_SIZE = re.compile(
+    r"(_|\d|(in|out)(put)?|n|num|dim|size|shape|feature|channel|width|depth|hidden|layer|list|unit"
+    r"|neuron|image|img|latent|class(es)?|degree|order|grid|spline|poly(nomial)?|k|g|s(?![a-z]))+"
+)
+
+
+def refuse_code(root: Part) -> None:
+    """Refuse what no reading could follow, whatever the user assumes."""
+    for part in root.walk():
+        state = part.attributes
+        if "_packed_params" in state or re.match(
+            r"torch\..*(quantiz|\.qat\.)|torchao\.", part.kind
+        ):
+            raise KancError(
+                f"{part.name} is quantized, and kanc reads float weights. Save the model as it was "
+                "before torch quantized it: kanc's int8 pass does that job."
+            )
+        if state.get("_forward_hooks") or state.get("_forward_pre_hooks"):
+            raise KancError(f"{part.name} has forward hooks, which are code. {USE_MODEL}")
+        for method in (name for name in _METHODS if state.get(name) is not None):
+            raise KancError(f"{part.name} has had its {method} replaced by other code. {USE_MODEL}")
+        for key, value in (state.get("_parameters", {}) | state.get("_buffers", {})).items():
+            if isinstance(value, Instance):
+                raise KancError(
+                    f"{part.name}.{key} is {value.kind}. Save the model with plain float tensors."
+                )
+
+
+def audit(root: Part, containers: list[Part], layers: list[Part]) -> None:
+    """Call this once the `layers` are built, so that what their readers used is known."""
+    repeated: set[str] = set()  # a network keeps the arguments that it gave to its layers
+    for layer in layers:
+        if (found := recognise(layer)) and found.library and layer.kind:
+            _audit_layer(layer, "", found.name, found.library)
+            repeated.update(found.library.settings.split())
+    for part in containers:
+        if part.kind and not _CONTAINER.fullmatch(part.kind):
+            if part.kind.startswith("torch."):
+                raise KancError(
+                    f"{part.name} is a {part.class_name}, which does not simply run its parts in "
+                    f"order. {USE_MODEL}"
+                )
+            _audit_attributes(part, repeated)
+    for part in root.walk():
+        if not _is_harmless("", part.attributes.get("_extra_state"), set()):
+            part.assumptions.unedited_or_refuse(f"{part.name} has saved extra state of its own")
+
+
+def _audit_layer(part: Part, route: str, family: str, library: Library) -> None:
+    """`route` leads from the layer to `part`, with N for each number."""
+    settings, doubt = set(library.settings.split()), part.assumptions.unedited_or_refuse
+    name = f"nn.{part.class_name}" if part.is_torch else part.class_name
+    if (classes := library.classes.get(route)) is not None:
+        if name not in classes.split():
+            doubt(
+                f"{part.name} is a {part.kind}, where {family} has a {classes.split()[0]}, so it "
+                "may compute something else"
+            )
+    elif not (part.read or standard.is_idle(part) or (part.children and name == "nn.ModuleList")):
+        doubt(f"{part.name} ({part.kind}) is no part of {family}")
+    if not part.is_torch:
+        _audit_attributes(part, settings)
+    elif part.attributes.get("inplace") and not (standard.is_idle(part) or "inplace" in settings):
+        doubt(f"{part.name} works in place, which changes what the rest of the layer sees")
+    for step, child in part.children.items():
+        inner = f"{route}.{'N' if step.isdecimal() else step}".lstrip(".")
+        _audit_layer(child, inner, family, library)
+
+
+def _audit_attributes(part: Part, known: set[str]) -> None:
+    state = {key: part.tensors[key] for key in part.unsaved} | part.attributes
+    for key, value in state.items():
+        from_lightning = "_trainer" in state and _LIGHTNING.fullmatch(str(key))
+        if not (key in part.used or from_lightning or _is_harmless(str(key), value, known)):
+            shown = value.name if isinstance(value, Named) else value
+            equals = f" = {str(shown)[:60]}" if isinstance(shown, int | float | str) else ""
+            part.assumptions.unedited_or_refuse(
+                f"kanc cannot tell what {part.name} does with its attribute {key}{equals}"
+            )
+
+
+def _is_harmless(key: str, value: Any, known: set[str]) -> bool:
+    if value is None or key in known or _RECORD.fullmatch(key):
+        return True
+    if isinstance(value, Instance) and value.kind.endswith("Namespace"):
+        value = value.attributes
+    if isinstance(value, dict):
+        return all(_is_harmless(str(name), item, known) for name, item in value.items())
+    if isinstance(value, list | tuple):
+        return all(_is_harmless(key, item, known) for item in value)
+    return type(value) is int and len(key) < 40 and bool(_SIZE.fullmatch(key.lower()))
