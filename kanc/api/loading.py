@@ -2,24 +2,24 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kanc.calibration.fidelity import row_errors
+from kanc.api.checking import TOLERANCE, Check, Readings
 from kanc.data import DataLike, read_data
 from kanc.data.dataset import checked
 from kanc.formats.files import sniff
 from kanc.frontends import factory
 from kanc.frontends.chain import build_chain, first_width
 from kanc.frontends.checkpoint import read_checkpoint
-from kanc.frontends.part import USE_MODEL, Assumptions, from_module
+from kanc.frontends.part import USE_MODEL, Assumptions, Part, from_module
 from kanc.ir import file
 from kanc.ir.arrays import Shape, show
 from kanc.ir.errors import KancError, log
-from kanc.ir.evaluators.interpreter import interpret
 from kanc.ir.graph import Graph
 from kanc.ir.verifier import verify
 
@@ -28,9 +28,8 @@ if TYPE_CHECKING:
 
     Model = Graph | str | os.PathLike[str] | nn.Module
 
-CHECK_TOLERANCE = 1e-4
 _APPROXIMATE_TOLERANCE = 5e-2
-_CHECK_ROWS = 1024
+_REMAKE = "Make the outputs with these weights, in float32 and evaluation mode."
 
 
 def trace(module: "nn.Module", example: Any, *, approximate: bool = False) -> Graph:
@@ -76,20 +75,66 @@ def load(
                 f"{path} is a whole graph on rows of {graph.input_shape}. Drop --model and "
                 "--input-shape."
             )
+        if check is None:
+            assumptions.report()
+            return graph
+        verdict = (
+            f"proved by --check: {Check(check, graph, label, TOLERANCE).prove(graph, _REMAKE)}"
+        )
     elif model is None:
-        graph = verify(build_chain(read_checkpoint(path, assumptions, key), shape))
+        graph, verdict = _load_chain(read_checkpoint(path, assumptions, key), shape, check, label)
     else:
         from kanc.frontends.tracing.copying import working_copy
 
-        saved = read_checkpoint(path, assumptions, key, traced=True)
-        module = factory.instantiate(model) if isinstance(model, str) else working_copy(model)
-        factory.load_weights(module, saved)
-        factory.check_settings(module, saved)
-        graph = trace_with_data(module, shape, check if data is None else data, approximate, label)
+        with _model_given():
+            saved = read_checkpoint(path, assumptions, key, traced=True)
+            module = factory.instantiate(model) if isinstance(model, str) else working_copy(model)
+            factory.load_weights(module, saved)
+            factory.check_settings(module, saved)
+            rows = check if data is None else data
+            graph = trace_with_data(module, shape, rows, approximate, label)
+        verdict = "traced, with approximation allowed" if approximate else "proved by tracing"
+        if check is not None:
+            proof = Check(check, graph, label, _APPROXIMATE_TOLERANCE if approximate else TOLERANCE)
+            remedy = f"Build the model exactly as it was trained. {_REMAKE}"
+            verdict += f", and proved by --check: {proof.prove(graph, remedy)}"
     assumptions.report()
-    if check is not None:
-        _prove(graph, check, label, _APPROXIMATE_TOLERANCE if approximate else CHECK_TOLERANCE)
+    log.warning(f"import: {verdict}")
     return graph
+
+
+def _load_chain(
+    root: Part, shape: Shape | None, check: DataLike | None, label: str | None
+) -> tuple[Graph, str]:
+    """The graph of a file alone, and how sure that reading is."""
+    readings = Readings(lambda: verify(build_chain(root, shape)), root.assumptions)
+    graph = readings.graph({})
+    if check is None:
+        return graph, "assumed, not proved (--check or --model proves it)"
+    proof = Check(check, graph, label, TOLERANCE)
+    graph = readings.best(proof)
+    doubts, choices = root.assumptions.doubts, " or ".join(root.assumptions.chosen)
+    remedy = "".join(
+        [
+            f"Note that {doubts[0]}. " if doubts else "",
+            f"No other {choices} matches either. " if choices else "",
+            "Either an assumption is wrong, or the outputs were not made in float32 and evaluation "
+            f"mode. {USE_MODEL}",
+        ]
+    )
+    rest = f", but its {' and '.join(readings.untold)} stays assumed" if readings.untold else ""
+    return graph, f"proved by --check: {proof.prove(graph, remedy)}{rest}"
+
+
+@contextmanager
+def _model_given() -> Iterator[None]:
+    """Readers advise --model, which is no help to someone who has passed it."""
+    try:
+        yield
+    except KancError as error:
+        remedy = "Check that the model and the checkpoint belong together."
+        error.args = (str(error).replace(USE_MODEL, remedy),)
+        raise
 
 
 def as_graph(
@@ -156,22 +201,3 @@ def trace_with_data(
         except InputShapeError as error:
             failure = failure if place else error
     raise failure
-
-
-def _prove(graph: Graph, check: DataLike, label: str | None, tolerance: float) -> None:
-    rows = checked(read_data(check, "test", graph.input_shape, label), graph.input_shape)
-    if rows.y is None or rows.y[0].size != math.prod(graph.output_shape):
-        raise KancError(
-            "--check needs inputs x, and as y the source model's outputs for them, of shape "
-            f"{graph.output_shape} for each row. Save both in one npz file."
-        )
-    errors = row_errors(interpret(graph, rows.x[:_CHECK_ROWS]), rows.y[:_CHECK_ROWS])
-    if errors.max() > tolerance:
-        raise KancError(
-            f"the import does not match {rows.name}: row {errors.argmax()} is off by "
-            f"{errors.max():.1e} (limit {tolerance:g}). Either an assumption is wrong, or the "
-            f"outputs were not made in float32 and evaluation mode. {USE_MODEL}"
-        )
-    log.warning(
-        f"checked: the import matches {len(errors)} rows of {rows.name} to {errors.max():.1e}"
-    )

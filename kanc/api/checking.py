@@ -1,0 +1,150 @@
+"""`--check`: prove an import against the model's own outputs, trying what the file leaves open."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from kanc.calibration.fidelity import row_errors
+from kanc.data import DataLike, read_data
+from kanc.data.dataset import checked
+from kanc.frontends.assumptions import ASSUMABLE, Assumptions
+from kanc.ir.arrays import Array
+from kanc.ir.errors import KancError, warn
+from kanc.ir.evaluators.interpreter import interpret
+from kanc.ir.graph import Graph
+
+TOLERANCE = 1e-4
+_ROWS = 1024
+_FIRST_ROWS = 4  # enough to dismiss most wrong readings
+_MOST_READINGS = 400
+
+Trial = Mapping[str, str]
+
+
+class Check:
+    """The user's inputs and outputs, read for a model of the shapes of `graph`."""
+
+    def __init__(self, check: DataLike, graph: Graph, label: str | None, tolerance: float) -> None:
+        shape = graph.input_shape
+        rows = checked(read_data(check, "test", shape, label), shape)
+        if rows.y is None or rows.y[0].size != math.prod(graph.output_shape):
+            raise KancError(
+                "--check needs inputs x, and as y the source model's outputs for them, of shape "
+                f"{graph.output_shape} for each row. Save both in one npz file."
+            )
+        y = rows.y[:_ROWS].reshape(len(rows.y[:_ROWS]), -1).astype(np.float64)
+        self.places = np.flatnonzero((np.abs(y) < 1e30).all(1))
+        if not self.places.size:
+            raise KancError(f"no row of {rows.name} has finite outputs. Check with rows that do.")
+        self.name, self.tolerance = rows.name, tolerance
+        self.x, self.y = rows.x[self.places], y[self.places]
+        # A small output may be a difference of large terms, so it is held to a hundredth of itself.
+        largest = np.abs(self.y).max(0)
+        self.sizes = np.maximum(largest, np.minimum(1, 100 * largest + 0.01))
+
+    def errors(self, graph: Graph, rows: int = _ROWS) -> Array:
+        """[rows, outputs]: each error, relative to its row's size or its output's, if less."""
+        y = self.y[:rows]
+        sizes = np.minimum(self.sizes, np.abs(y).max(1, keepdims=True).clip(min=1))
+        with np.errstate(all="ignore"):
+            errors = np.abs(interpret(graph, self.x[:rows]).reshape(y.shape) - y) / sizes
+        return np.where(np.isnan(errors), np.inf, errors)
+
+    def prove(self, graph: Graph, remedy: str) -> str:
+        """How well `graph` matches, in words."""
+        errors = self.errors(graph)
+        if errors.max() > self.tolerance:
+            row, output = np.unravel_index(errors.argmax(), errors.shape)
+            raise KancError(
+                f"the import does not match {self.name}: row {self.places[row]} is off by "
+                f"{errors.max():.1e} in output {output} (limit {self.tolerance:g}). {remedy}"
+            )
+        return f"checked on {len(errors)} rows of {self.name}, it matches to {errors.max():.1e}"
+
+
+@dataclass(frozen=True)
+class _Reading:
+    trial: Trial
+    chosen: Trial  # every choice that was open, defaults included
+    error: float
+
+
+class Readings:
+    """The graphs that `build` gives under each choice that the file leaves open."""
+
+    def __init__(self, build: Callable[[], Graph], assumptions: Assumptions) -> None:
+        self.build, self.assumptions = build, assumptions
+        self.notes = dict(assumptions.made)  # those made before any layer was read
+        self.tried: dict[frozenset[tuple[str, str]], _Reading] = {}
+        self.untold: list[str] = []  # choices that the check's rows could not decide
+
+    def graph(self, trial: Trial) -> Graph:
+        self.assumptions.trial, self.assumptions.chosen, self.assumptions.doubts = trial, {}, []
+        self.assumptions.made = {text: list(places) for text, places in self.notes.items()}
+        return self.build()
+
+    def best(self, check: Check) -> Graph:
+        """The reading that matches with the fewest changes, or else the default one."""
+        level = [self._try({}, check)]
+        while level and min(reading.error for reading in level) > check.tolerance:
+            known = set(self.tried)
+            for reading in sorted(level, key=lambda reading: reading.error):
+                if len(self.tried) < _MOST_READINGS:
+                    self._around(reading, check, set(reading.chosen) - {"eps", *reading.trial})
+            # eps moves an output little, so it is worth trying only on the nearest reading.
+            self._around(min(self.tried.values(), key=lambda r: r.error), check, {"eps"})
+            level = [reading for key, reading in self.tried.items() if key not in known]
+        if not level:
+            return self.graph({})
+        found = min(level, key=lambda reading: reading.error)
+        near = [found, *self._around(found, check, set(found.chosen) - {"eps"})]
+        near = [reading for reading in near if reading.error <= check.tolerance]
+        least = min(reading.error for reading in near)
+        kept = next(reading for reading in near if reading.error <= 4 * least + 1e-6)
+        self._warn_of_rivals(kept, [reading for reading in near if reading is not kept], check)
+        return self.graph(kept.trial)
+
+    def _around(self, reading: _Reading, check: Check, keys: set[str]) -> list[_Reading]:
+        return [self._try(trial, check) for trial in _changes(reading, keys)]
+
+    def _try(self, trial: Trial, check: Check) -> _Reading:
+        key = frozenset(trial.items())
+        if key not in self.tried:
+            try:
+                graph = self.graph(trial)
+                error = float(check.errors(graph, _FIRST_ROWS).max())
+                if error <= check.tolerance:
+                    error = float(check.errors(graph).max())
+                self.tried[key] = _Reading(trial, self.assumptions.chosen, error)
+            except KancError:  # such as groups that do not divide a width
+                self.tried[key] = _Reading(trial, {}, math.inf)
+        return self.tried[key]
+
+    def _warn_of_rivals(self, kept: _Reading, rivals: list[_Reading], check: Check) -> None:
+        """Say where readings that all match the check part on rows of a wider range."""
+        if not rivals:
+            return
+        noise = np.random.default_rng(0).normal(size=(16, *check.x.shape[1:]))
+        wide = (noise.T * np.geomspace(0.3, 30, len(noise))).T.astype(np.float32)
+        ours = interpret(self.graph(kept.trial), wide)
+        others: dict[str, list[str]] = {}
+        for rival in rivals:
+            if row_errors(interpret(self.graph(rival.trial), wide), ours).max() > check.tolerance:
+                for key in (k for k, v in kept.chosen.items() if rival.chosen.get(k, v) != v):
+                    others.setdefault(key, []).append(rival.chosen[key])
+        for key, values in others.items():
+            self.untold.append(key)
+            warn(
+                f"the rows of {check.name} cannot tell {key}={kept.chosen[key]}, which is kept, "
+                f"from {', '.join(dict.fromkeys(values))}, though they differ on other inputs. Add "
+                f"rows of a wider range, or pass --assume {key}=NAME."
+            )
+
+
+def _changes(reading: _Reading, keys: set[str]) -> Iterator[Trial]:
+    for key in sorted(keys & reading.chosen.keys()):
+        for value in ASSUMABLE[key]:
+            if value != reading.chosen[key]:
+                yield {**reading.trial, key: value}
