@@ -42,7 +42,7 @@ _STORAGES = {f"{name}Storage": np.dtype(kind) for name, _, kind in _TYPES}
 _PLAIN_TENSOR = ("torch.Tensor", "torch.nn.parameter.", "torchvision.")
 _CLASS_MAKERS = ("._create_type", "._make_skeleton_class")  # of dill and cloudpickle
 _MALFORMED = (
-    *(zipfile.BadZipFile, zlib.error, struct.error, EOFError, MemoryError),
+    *(zipfile.BadZipFile, zlib.error, struct.error, EOFError, MemoryError, SyntaxError),
     *(ArithmeticError, AttributeError, LookupError, OSError, RuntimeError, TypeError, ValueError),
 )
 
@@ -132,14 +132,12 @@ def _name_of(value: Any, depth: int) -> str:
         raise too_deep()
     if isinstance(value, Named):
         return value.name
-    if not isinstance(value, Inert):
+    if not isinstance(value, Inert) or not value.args[1:] or not isinstance(value.args[1], str):
         return "an object"
     if value.origin in ("builtins.getattr", "dill._dill._getattr"):
         return f"{_name_of(value.args[0], depth + 1)}.{value.args[1]}"
     if value.origin.endswith(_CLASS_MAKERS):  # a class saved with its code is never torch's own
         return f"__main__.{value.args[1]}"
-    if value.origin == "dill._dill._load_type":
-        return f"builtins.{value.args[0]}"
     return "an object"
 
 

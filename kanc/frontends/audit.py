@@ -110,12 +110,19 @@ def _audit_attributes(part: Part, known: set[str]) -> None:
 
 
 def _is_harmless(key: str, value: Any, known: set[str]) -> bool:
-    if value is None or key in known or _RECORD.fullmatch(key):
-        return True
-    if isinstance(value, Instance) and value.kind.endswith("Namespace"):
-        value = value.attributes
-    if isinstance(value, dict):
-        return all(_is_harmless(str(name), item, known) for name, item in value.items())
-    if isinstance(value, list | tuple):
-        return all(_is_harmless(key, item, known) for item in value)
-    return type(value) is int and len(key) < 40 and bool(_SIZE.fullmatch(key.lower()))
+    """A collection is harmless if all that it holds is."""
+    waiting, seen = [(key, value)], set()
+    while waiting:
+        key, value = waiting.pop()
+        if value is None or key in known or (key, id(value)) in seen or _RECORD.fullmatch(key):
+            continue
+        seen.add((key, id(value)))
+        if isinstance(value, Instance) and value.kind.endswith("Namespace"):
+            value = value.attributes
+        if isinstance(value, dict):
+            waiting += [(str(name), item) for name, item in value.items()]
+        elif isinstance(value, list | tuple):
+            waiting += [(key, item) for item in value]
+        elif not (type(value) is int and len(key) < 40 and _SIZE.fullmatch(key.lower())):
+            return False
+    return True

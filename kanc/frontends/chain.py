@@ -6,6 +6,7 @@ Where the file allows more than one reading, this refuses and names the flag tha
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice, pairwise
 
 from kanc.frontends import standard
@@ -15,7 +16,7 @@ from kanc.frontends.families import recognise
 from kanc.frontends.part import USE_MODEL, Part, blaming, unwrapped
 from kanc.frontends.value import Value
 from kanc.ir.arrays import Shape, show
-from kanc.ir.errors import KancError
+from kanc.ir.errors import GraphError, KancError
 from kanc.ir.graph import Builder, Graph
 
 _MOST_PERMUTED = 8
@@ -25,6 +26,8 @@ def build_chain(root: Part, input_shape: Shape | None) -> Graph:
     with blaming(root):
         refuse_code(root)
         root = without_aliases(root, _can_repeat)
+        for part in _containers(root):
+            _settle_numbering(part)
         leaves = list(_leaves(root))
         _check_readable(root, leaves)
         if not _is_sequence(root):
@@ -32,7 +35,11 @@ def build_chain(root: Part, input_shape: Shape | None) -> Graph:
         x = Value(Builder(input_shape or _input_shape(leaves)))
     for leaf in leaves:
         with blaming(leaf):
-            x = _build(leaf, x.within(unwrapped(leaf.path) or "model"))
+            try:
+                x = _build(leaf, x.within(unwrapped(leaf.path) or "model"))
+            except GraphError as error:
+                sized = f"Rows of {show(input_shape)} may not be its input. " if input_shape else ""
+                raise KancError(f"{error}. {sized}{USE_MODEL}") from None
     if left := list(root.state_dict(only_unused=True)):
         more = f" and {len(left) - 3} more" if len(left) > 3 else ""
         raise KancError(
@@ -50,8 +57,9 @@ def _can_repeat(part: Part) -> bool:
 
 def _build(leaf: Part, x: Value) -> Value:
     found, widths = recognise(leaf), _widths(leaf)
-    first = not x.builder.nodes
-    if first and widths and x.shape[-1] != widths[0] and math.prod(x.shape) == widths[0]:
+    # Past the input, only what a global pool leaves can be flattened in just one way.
+    may_flatten = not x.builder.nodes or (len(x.shape) > 2 and set(x.shape[1:]) == {1})
+    if may_flatten and widths and x.shape[-1] != widths[0] and math.prod(x.shape) == widths[0]:
         leaf.assume(f"rows of {show(x.shape)} are flattened first")
         x = x.reshape(widths[:1], "flatten")
     if found is None:
@@ -86,13 +94,10 @@ def _is_loss(part: Part) -> bool:
 
 def _active(part: Part) -> list[Part]:
     """The children that can affect an output. A loss cannot."""
-    children, names = part.children, list(part.children)
-    if not part.kind and _is_numbered(part) and names == sorted(names):  # as safetensors sorts
-        names.sort(key=int)
     idle = re.compile(r"torch\.nn\.modules\.(loss|container)\.|torchmetrics\.")
     return [
         child
-        for child in (children[name] for name in names)
+        for child in part.children.values()
         if not standard.is_idle(child)
         and (child.children or not idle.match(child.kind))
         and not _is_loss(child)
@@ -144,12 +149,6 @@ def _check_readable(root: Part, leaves: list[Part]) -> None:
     for part in _containers(root):
         if not part.kind and _is_numbered(part):
             _check_gaps(part)
-        if _is_numbered(part) and not part.kind.endswith("container.Sequential"):
-            numbers = [int(child.path.rpartition(".")[2]) for child in _active(part)]
-            if numbers != sorted(numbers):
-                assumptions.chain_or_refuse(
-                    f"the layers of {part.name} are not saved in the order of their numbers"
-                )
         if not part.kind.startswith("torch."):
             assumptions.note(
                 "the layers run in one chain, with nothing before, between or after (see --check)"
@@ -167,6 +166,22 @@ def _check_readable(root: Part, leaves: list[Part]) -> None:
     plain = [standard.kind_of(leaf) == "Linear" for leaf in leaves]
     if not root.kind and any(a and b for a, b in pairwise(plain)):
         assumptions.chain_or_refuse("the file does not say what activation joins its Linear layers")
+
+
+def _settle_numbering(part: Part) -> None:
+    """A Sequential runs in the order that it is saved in, which its numbers need not follow."""
+    if not _is_numbered(part) or part.kind.endswith("container.Sequential"):
+        return
+    names = list(part.children)
+    by_number = {name: part.children[name] for name in sorted(names, key=int)}
+    if names == list(by_number):
+        return
+    if (not part.kind and names == sorted(names)) or not _fits(list(_leaves(part))):
+        part.children = by_number  # safetensors sorts its keys as text
+    elif _fits(list(_leaves(replace(part, children=by_number)))):
+        part.assumptions.chain_or_refuse(
+            f"the layers of {part.name} are not saved in the order of their numbers"
+        )
 
 
 def _check_gaps(part: Part) -> None:

@@ -27,7 +27,11 @@ def read_checkpoint(
     files = hub_files.locate(path)
     assumptions.configured = hub_files.configured(files[0])
     content = _read(files[0]) if len(files) == 1 else _joined(files)
-    candidates = dict(_candidates(content, "", set(), 2) or _candidates(content, "", set(), 1))
+    candidates = dict(_candidates(content, "", set(), 2)) or {
+        where: state
+        for where, state in _candidates(content, "", set(), 1)
+        if traced or any("." in name for name in state)  # else a scaler would pass for a model
+    }
     where, model = _choose(path, candidates, key)
     if where:
         others = ", ".join(name for name in list(candidates)[:8] if name != where)

@@ -97,7 +97,7 @@ def _restore_symbolic(layer: Any, saved: Part) -> None:
         if (np.array(layer.funs_name)[saved.tensor("mask") != 0] == "0").any():
             raise KancError(
                 f"{saved.name} has symbolic edges, which a state dict does not name. Use "
-                "saveckpt, and keep its _config.yml."
+                "saveckpt and keep its _config.yml, or call fix_symbolic in the factory."
             )
         return
     library = vars(sys.modules[type(layer).__module__]).get("SYMBOLIC_LIB", {})

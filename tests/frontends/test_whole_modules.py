@@ -71,11 +71,9 @@ REFUSED = {
         lambda: changed(ref.Fourier(3, 2), bias=nn.Parameter(torch.ones(1, 2).to_sparse())),
         "bias is .*sparse",
     ),
-    "torch's own block": (
-        lambda: nn.Sequential(
-            ref.Spline(3, 4), changed(nn.Linear(4, 4), inner=nn.Sequential(ref.Spline(4, 4)))
-        ),
-        "does with 1.weight",
+    "torch's own module": (
+        lambda: changed(nn.Tanh(), inner=ref.Spline(4, 4)),
+        "is a Tanh, which does not simply run its parts",
     ),
 }
 
@@ -142,9 +140,20 @@ def test_a_sequential_runs_in_its_own_order():
     matches(load(model.state_dict(), assume={"forward": "chain"}), model)
 
 
+def test_widths_settle_the_order_of_shuffled_keys():
+    model = Net()
+    matches(load(dict(reversed(model.state_dict().items()))), model)
+
+
+def test_a_global_pool_is_flattened_for_the_head():
+    layers = [ref.GramConv(2, 1, 3), nn.AdaptiveAvgPool2d(1), ref.Spline(3, 2)]
+    graph = load(nn.ModuleList(layers).eval(), input_shape=(1, 5, 5))
+    matches(graph, nn.Sequential(*layers[:2], nn.Flatten(), layers[2]))
+
+
 def test_a_lazily_negated_tensor():
     model = ref.Spline(3, 2)
-    model.base_weight = nn.Parameter(torch.randn(2, 3, dtype=torch.cfloat).real.clone()._neg_view())
+    model.base_weight = nn.Parameter(torch.randn(2, 3)._neg_view())
     assert model.base_weight.is_neg()
     matches(load(model), model)
 
