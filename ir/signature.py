@@ -14,6 +14,18 @@ TASKS = ("classify", "regress")
 _LISTED = 12
 
 
+@dataclass(frozen=True)
+class Port(Record):
+    """One of the tensors that a model takes or gives.
+
+    Several lie end to end in the graph's one flat input or output. A lone one has its shape.
+    """
+
+    name: str
+    shape: tuple[int, ...]  # of a row; empty for one number
+    dtype: str = "float32"  # or int64 or bool, which the graph holds as float32
+
+
 @dataclass(frozen=True, eq=False)
 class Signature(Record):
     """Whatever is empty or None is not known."""
@@ -28,6 +40,8 @@ class Signature(Record):
     high: Array | None = None
     scaler: str = ""  # the kind inside the graph, which then takes raw rows
     target_scaler: str = ""  # the kind that the graph undoes, giving the targets' own units
+    inputs: tuple[Port, ...] = ()  # empty for one float tensor
+    outputs: tuple[Port, ...] = ()
 
     def verify(self, input_shape: Shape, output_shape: Shape) -> None:
         inputs, outputs = math.prod(input_shape), math.prod(output_shape)
