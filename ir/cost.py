@@ -7,6 +7,7 @@ import numpy as np
 
 from kanc.ir.graph import Graph
 from kanc.ir.layers import FLOAT_BITS, Layer
+from kanc.ir.ops import Lookup, Op, Recurrent
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,27 @@ def layer_cost(layer: Layer) -> Tally:
     return Tally(stored, -(-stored * layer.bits // 8), dense, active, active * layer.bits)
 
 
+def fixed_weights(op: Op) -> int:
+    """Those of a table or a recurrence, which have no mask and stay float32."""
+    if isinstance(op, Lookup):
+        return op.table.size
+    return op.weight.size if isinstance(op, Recurrent) else 0
+
+
+def costs(graph: Graph) -> dict[str, Tally]:
+    """For each node that holds weights."""
+    found = {}
+    for node in graph.nodes:
+        if isinstance(node.op, Layer):
+            found[node.name] = layer_cost(node.op)
+        elif count := fixed_weights(node.op):
+            bits = count * FLOAT_BITS
+            found[node.name] = Tally(count, bits // 8, count, count, bits)
+    return found
+
+
 def total_cost(graph: Graph) -> Tally:
-    tallies = [astuple(layer_cost(layer)) for layer in graph.layers.values()]
+    tallies = map(astuple, costs(graph).values())
     return Tally(*map(sum, zip((0, 0, graph.sliced_away, 0, 0), *tallies, strict=True)))
 
 

@@ -17,6 +17,8 @@ _CURVES = ("sin", "cos", "tan", "asin", "acos", "atan", "tanh", "atanh", "sigmoi
 ARITY = {
     **dict.fromkeys(_UNARY + _CURVES, 1),
     **dict.fromkeys(("add", "sub", "mul", "div", "min", "max", "less"), 2),
+    **dict.fromkeys(("floor", "round"), 1),  # a tie rounds to the even neighbour
+    "pow": 2,  # NaN for a negative base, unless the exponent is whole
     "where": 3,  # the only consumer of `less`
     "ramp": 3,  # clip(x * slope + offset, 0, 1), slope and offset constant
     # The kinks of a spline. On a kink, each has the derivative of the side where x is greater.

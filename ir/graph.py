@@ -38,7 +38,7 @@ class Graph:
 
     input_shape: Shape
     nodes: tuple[Node, ...]
-    sliced_away: int = 0  # the dense weights of layers that are gone whole
+    sliced_away: int = 0  # the dense weights that are gone, and that no layer's origin records
     recipe: str = ""  # the passes of the last compile, as a spec that replays them
     signature: Signature = field(default_factory=Signature)
 

@@ -9,8 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kanc.ir.arrays import Array, Record, Shape, broadcasts
+from kanc.ir.cells import CELLS, Cell
 from kanc.ir.errors import require
 from kanc.ir.expr import Expr, X, call, var
+from kanc.ir.limits import MAX_ENTRIES
 
 SOFTMAX_POWER = call("exp", X)
 
@@ -207,3 +209,68 @@ class Pad(Op):
     def axes(self) -> tuple[int, ...]:
         sides = zip(self.before, self.after, strict=True)
         return tuple(axis for axis, side in enumerate(sides) if side != (0, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class MatMul(Op):
+    """The product of two values: [..., m, k] and [..., k, n] give [..., m, n]."""
+
+    def shape(self, *inputs: Shape) -> Shape:
+        require(len(inputs) == 2, f"takes two inputs, not {len(inputs)}")
+        a, b = inputs
+        fits = len(a) == len(b) >= 2 and a[:-2] == b[:-2] and a[-1] == b[-2]
+        require(fits, f"cannot multiply {a} by {b}")
+        return (*a[:-1], b[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup(Op):
+    """The entry of `table` that each element names.
+
+    An index is clamped to the table and loses any fraction. NaN names entry 0.
+    """
+
+    table: Array  # [entries, width]
+
+    def shape(self, *inputs: Shape) -> Shape:
+        table = self.table
+        shaped = table.ndim == 2 and table.size and table.dtype == np.float32
+        require(shaped, "the table must be float [entries, width]")
+        require(len(table) <= MAX_ENTRIES, f"the table has over {MAX_ENTRIES:,} entries")
+        return (*only(inputs), table.shape[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Recurrent(Op):
+    """One direction of one recurrent layer, with its gates in torch's order.
+
+    The first input is [steps, gates * hidden]: what each step adds to the gates, which a linear
+    layer has computed. A second is the initial state, [1, hidden], or h and then c for an LSTM.
+    Without it the state starts at zero. The output is h at each step, in time order, and for an
+    LSTM the final c as one more row.
+    """
+
+    kind: str  # a key of `CELLS`
+    weight: Array  # [gates * hidden, hidden]
+    bias: Array  # [gates * hidden]
+    reverse: bool = False
+
+    @property
+    def cell(self) -> Cell:
+        return CELLS[self.kind]
+
+    @property
+    def hidden(self) -> int:
+        return int(self.weight.shape[1])
+
+    def shape(self, *inputs: Shape) -> Shape:
+        require(self.kind in CELLS, f"unknown recurrence {self.kind}")
+        require(self.weight.ndim == 2 and self.weight.dtype == np.float32, "needs a float matrix")
+        width, states = self.cell.gates * self.hidden, len(self.cell.updates)
+        require(len(self.weight) == width > 0, f"the weight must have {width} rows")
+        require(self.bias.shape == (width,), "the bias is misshapen")
+        require(len(inputs) in (1, 2), "takes the steps, and perhaps a state")
+        require(inputs[0][1:] == (width,), f"takes steps of {width} values, not {inputs[0]}")
+        state = (states, self.hidden)
+        require(inputs[1:] in ((), (state,)), f"takes a state of {state}, not {inputs[-1]}")
+        return (inputs[0][0] + states - 1, self.hidden)

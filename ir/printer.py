@@ -7,7 +7,7 @@ import numpy as np
 
 from kanc.ir.arrays import Array, Shape, show
 from kanc.ir.layers import Edges, Kan, Layer
-from kanc.ir.ops import Norm, Op, Pointwise
+from kanc.ir.ops import Lookup, Norm, Op, Pointwise, Recurrent
 
 
 def format_node(name: str, op: Op, inputs: Sequence[str], shape: Shape) -> str:
@@ -44,6 +44,10 @@ def _attributes(op: Op) -> str:
     if isinstance(op, Norm):
         kept = "" if op.kept is None else f" kept={_count(op.kept)}"
         return f"axis={op.axis} groups={len(op.groups)} eps={op.eps:g}{kept}"
+    if isinstance(op, Lookup):
+        return f"table=float32[{show(op.table.shape)}]"
+    if isinstance(op, Recurrent):
+        return f"{op.kind} weight=float32[{show(op.weight.shape)}]" + " reverse" * op.reverse
     values = {field.name: getattr(op, field.name) for field in fields(op)}
     return " ".join(
         f"{k}={_brief(v) if isinstance(v, np.ndarray) else v}" for k, v in values.items()

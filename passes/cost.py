@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from kanc.ir.cost import layer_cost, total_cost
+from kanc.ir.cost import costs, total_cost
 from kanc.ir.errors import log
 from kanc.ir.graph import Graph
 from kanc.pipeline.base import Pass, register_pass
@@ -18,8 +18,7 @@ class Cost(Pass):
     takes_integer = True
 
     def apply(self, graph: Graph, context: Context) -> Graph:
-        rows = [(name, layer_cost(layer)) for name, layer in graph.layers.items()]
-        rows.append(("in all", total_cost(graph)))
+        rows = [*costs(graph).items(), ("in all", total_cost(graph))]
         width = max(len(name) for name, _ in rows)
         for name, cost in rows:
             log.warning(

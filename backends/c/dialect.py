@@ -62,6 +62,9 @@ class Source(Code):
         self.reserve(kind, name, each_row, once)
         self(f"{kind} *restrict {name} = kan_aligned(w->{name});")
 
+    def scratch(self, kind: str, name: str, size: int) -> None:
+        self.borrow(kind, name, once=size)
+
     def _by_size(self) -> list[tuple[tuple[str, str], tuple[int, int]]]:
         return sorted(self._reserved.items(), key=lambda item: -_SIZES[item[0][0]])
 

@@ -15,6 +15,7 @@ from kanc.ir.cost import products
 from kanc.ir.errors import KancError
 from kanc.ir.graph import Graph, Node
 from kanc.ir.layers import Kan
+from kanc.ir.ops import Recurrent
 from kanc.ir.printer import mnemonic
 from kanc.ir.rewrites.gathering import compact_graph
 
@@ -112,11 +113,12 @@ def _emit_node(code: Source, graph: Graph, number: int, node: Node, places: dict
     code.scope = f"n{number}_{identifier(node.name)}".rstrip("_")
     result = graph.shapes[node.name]
     code(f"/* {identifier(mnemonic(op))}: {', '.join(map(show, shapes))} to {show(result)} */")
+    borrows = isinstance(op, Kan | Recurrent)
     if isinstance(op, Kan):
         (emit_integer_layer if op.integer else emit_float_layer)(code, op, shapes)
     else:
-        with code.function(len(shapes)), code.block("for (int r = 0; r < rows; r++)"):
+        with code.function(len(shapes), borrows), code.block("for (int r = 0; r < rows; r++)"):
             emit_op(code, op, shapes)
             code.advance(shapes, result)
     operands = ", ".join(places[name] for name in (*node.inputs, node.name))
-    return f"KAN({code.scope})({operands}, rows{', w' if isinstance(op, Kan) else ''});"
+    return f"KAN({code.scope})({operands}, rows{', w' * borrows});"

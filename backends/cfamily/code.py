@@ -137,6 +137,10 @@ class Code:
         """Innermost loops. `carried`: each iteration updates a float that the last one updated."""
         return self._for(axes)
 
+    def scratch(self, kind: str, name: str, size: int) -> None:
+        """Declare an array to work in, off the stack. It starts with any contents."""
+        raise NotImplementedError
+
     def spend(self, operations: Sequence[str], depth: Sequence[str] | None = None) -> None:
         """Note the arithmetic being written, and its longest chain, for an estimate."""
 

@@ -17,6 +17,8 @@ _FORMS = {
     "neg": "(-{0})",
     "abs": "fabsf({0})",
     "sqrt": "sqrtf({0})",
+    "floor": "floorf({0})",
+    "round": "rintf({0})",
     "where": "({0} ? {1} : {2})",
     **{name: f"kan_{name}({{0}}, {{1}}, {{2}})" for name in ("ramp", "hat")},
 }
@@ -35,10 +37,10 @@ def emit(code: Code, expr: Expr, variables: Mapping[str, str]) -> str:
         args = [text[arg] for arg in step.args]
         if not args:
             value = variables[step.name] if step.op == "var" else literal(step.value)
+        elif step.op in LIBRARY and code.exact:
+            value = f"(float){step.op}({', '.join(f'(double){arg}' for arg in args)})"
         elif step.op in LIBRARY:
-            value = (
-                f"(float){step.op}((double){args[0]})" if code.exact else f"{step.op}f({args[0]})"
-            )
+            value = f"{step.op}f({', '.join(args)})"
         else:
             bare = step.op not in ("add", "sub", "mul", "div", "less", "neg", "where")
             value = _FORMS[step.op].format(*(map(_bare, args) if bare else args))

@@ -54,6 +54,12 @@ def emit_op(code: Code, op: ops.Op, shapes: Sequence[Shape]) -> None:
             with code.sweep("copy", _axes("i", shape)) as at:
                 place = offset([plus(*pair) for pair in zip(at, op.before, strict=True)], result)
                 code(f"y[{place}] = x0[{offset(at, shape)}];")
+        case ops.MatMul():
+            _matmul(code, math.prod(shape[:-2]), *shape[-2:], result[-1])
+        case ops.Lookup():
+            _lookup(code, op, math.prod(shape))
+        case ops.Recurrent():
+            _recurrent(code, op, shapes)
         case _:
             raise NotImplementedError(type(op).__name__)
 
@@ -184,6 +190,58 @@ def _softmax(code: Code, op: ops.Softmax, shape: Shape) -> None:
                 result,
                 {"x": f"{'x0' if op.log else 'y'}[{at}]", "peak": "peak", "y": "sum"},
             )
+
+
+def _matmul(code: Code, count: int, rows: int, depth: int, columns: int) -> None:
+    with code.sweep("clear", [("i", count * rows * columns)]) as (i,):
+        code(f"y[{i}] = 0.0f;")
+    with code.repeat("term", [("n", count), ("i", rows), ("k", depth)]) as (n, i, k):
+        code(f"const float left = x0[{offset([n, i, k], (count, rows, depth))}];")
+        with code.sweep("product", [("j", columns)]) as (j,):
+            right = f"x1[{offset([n, k, j], (count, depth, columns))}]"
+            code(f"y[{offset([n, i, j], (count, rows, columns))}] += left * {right};")
+            code.spend(["mul", "add"])
+
+
+def _lookup(code: Code, op: ops.Lookup, count: int) -> None:
+    (entries, width), table = op.table.shape, code.table("table", op.table)
+    with code.repeat("index", [("i", count)]) as (i,):
+        code(f"const int32_t entry = kan_entry(x0[{i}], {literal(entries - 1)});")
+        code.spend(["max", "min", "float to int"])
+        with code.sweep("copy", [("j", width)]) as (j,):
+            source = plus(scaled("entry", width), j)
+            code(f"y[{offset([i, j], (count, width))}] = {table}[{source}];")
+
+
+def _recurrent(code: Code, op: ops.Recurrent, shapes: Sequence[Shape]) -> None:
+    (steps, width), hidden, states = shapes[0], op.hidden, list(op.cell.updates)
+    units, gates = [("j", hidden)], [("g", width)]
+    code.scratch("float", "sums", width)
+    for n, name in enumerate(states):
+        code.scratch("float", f"state_{name}", hidden)
+        with code.sweep("start", units) as (j,):
+            start = f"x1[{plus(n * hidden, j)}]" if shapes[1:] else "0.0f"
+            code(f"state_{name}[{j}] = {start};")
+    with code.repeat("step", [("t", steps)]) as (t,):
+        now = f"{steps - 1} - {t}" if op.reverse and steps > 1 else t
+        with code.sweep("bias", gates) as (g,):
+            code(f"sums[{g}] = {code.lookup('bias', op.bias, [g])};")
+        with code.repeat("unit", units) as (j,), code.sweep("product", gates) as (g,):
+            code(f"sums[{g}] += state_h[{j}] * {code.lookup('weight', op.weight.T, [j, g])};")
+            code.spend(["mul", "add"])
+        # Paced as a carried loop, since each unit reads all its gates from one memory.
+        with code.sweep("cell", units, carried=op.cell.gates > 1) as (j,):
+            values = {name: f"state_{name}[{j}]" for name in states}
+            for n in range(op.cell.gates):
+                values[f"x{n}"] = f"x0[{plus(scaled(now, width), n * hidden, j)}]"
+                values[f"r{n}"] = f"sums[{plus(n * hidden, j)}]"
+            for name in reversed(states):
+                with code.block(""):
+                    assign(code, values[name], op.cell.updates[name], values)
+            code(f"y[{plus(scaled(now, hidden), j)}] = state_h[{j}];")
+    for n, name in enumerate(states[1:], steps):
+        with code.sweep("final", units) as (j,):
+            code(f"y[{plus(n * hidden, j)}] = state_{name}[{j}];")
 
 
 def _edges(code: Code, op: Edges, vectors: int) -> None:

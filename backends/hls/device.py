@@ -32,6 +32,8 @@ OPERATIONS = {
     **dict.fromkeys(("min", "max", "relu", "less", "sign"), _COMPARE),
     **dict.fromkeys(("neg", "abs", "where", "pow2", "select"), (0, 0, 32)),
     **dict.fromkeys(("log", "tan", "asin", "acos", "atan", "atanh"), (40, 14, 4000)),
+    **dict.fromkeys(("floor", "round", "float to int"), (2, 0, 200)),
+    "pow": (80, 28, 8000),
     "cube": (6, 6, 220),
     "ramp": (11, 5, 530),
     "distance": (4, 2, 252),

@@ -174,6 +174,9 @@ class Design(Code):
         self(f"static {kind} {name}{''.join(f'[{size}]' for size in shape)};")
         self._bind(name, f"ram_{ports}", shape, width, dims)
 
+    def scratch(self, kind: str, name: str, size: int) -> None:
+        self.ram(kind, name, (size,), 16 if kind == "int16_t" else 32)
+
     def rom(
         self,
         name: str,

@@ -3,10 +3,19 @@
 import math
 
 import numpy as np
+from onnx import TensorProto
 
 from kanc.backends.onnx.writer import Writer
 from kanc.ir import ops
 from kanc.ir.arrays import Shape
+
+# ONNX's op for each recurrence, the place in torch's order of each of its gates, and its settings.
+_RECURRENCES: dict[str, tuple[str, list[int], dict[str, object]]] = {
+    "lstm": ("LSTM", [0, 3, 1, 2], {}),
+    "gru": ("GRU", [1, 0, 2], {"linear_before_reset": 1}),
+    "tanh": ("RNN", [0], {"activations": ["Tanh"]}),
+    "relu": ("RNN", [0], {"activations": ["Relu"]}),
+}
 
 
 def lower_op(writer: Writer, op: ops.Op, inputs: list[str], shape: Shape) -> str:
@@ -30,7 +39,55 @@ def lower_op(writer: Writer, op: ops.Op, inputs: list[str], shape: Shape) -> str
             return writer.op("Concat", *inputs, axis=op.axis + 1)
         case ops.Pad():
             return writer.op("Pad", x, np.array([0, *op.before, 0, *op.after]))
+        case ops.MatMul():
+            return writer.op("MatMul", *inputs)
+        case ops.Lookup():
+            return _lookup(writer, op, x)
+        case ops.Recurrent():
+            return _recurrent(writer, op, inputs, shape[0])
     raise NotImplementedError(type(op).__name__)
+
+
+def _lookup(writer: Writer, op: ops.Lookup, x: str) -> str:
+    # Runtimes differ on what NaN clips and casts to, and none holds it greater than 0.
+    positive = writer.op("Where", writer.op("Greater", x, 0.0), x, 0.0)
+    inside = writer.op("Floor", writer.op("Min", positive, len(op.table) - 1.0))
+    return writer.op("Gather", op.table, writer.op("Cast", inside, to=TensorProto.INT32))
+
+
+def _recurrent(writer: Writer, op: ops.Recurrent, inputs: list[str], steps: int) -> str:
+    kind, gates, settings = _RECURRENCES[op.kind]
+    places = np.arange(len(op.bias), dtype=np.int32)
+    order = places.reshape(len(gates), -1)[gates].ravel()
+
+    def swapped(x: str) -> str:
+        return writer.op("Transpose", x, perm=[1, 0, 2])
+
+    # The op's input matrix has only to reorder the gates. It is built on loading, not stored.
+    reorder = writer.op("Equal", order[None, :, None], places)
+    weights = (
+        writer.op("Cast", reorder, to=TensorProto.FLOAT),
+        op.weight[None, order],
+        np.concatenate([np.zeros(len(order)), op.bias[order]])[None],
+    )
+    states = len(op.cell.updates)
+    start = [
+        swapped(_take(writer, ops.Take(0, np.array([n])), state))
+        for state in inputs[1:]
+        for n in range(states)
+    ]
+    y, *final = writer.results(
+        kind,
+        2 * states - 1,
+        swapped(inputs[0]),
+        *weights,
+        *(["", *start] if start else []),
+        hidden_size=op.hidden,
+        direction="reverse" if op.reverse else "forward",
+        **settings,
+    )
+    y = writer.op("Reshape", y, np.array([steps, -1, op.hidden]))
+    return swapped(writer.op("Concat", y, final[-1], axis=0) if final else y)
 
 
 def _take(writer: Writer, op: ops.Take, x: str) -> str:

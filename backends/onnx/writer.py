@@ -21,7 +21,7 @@ _MAX_BYTES = 2_000_000_000  # protobuf's limit, less room for the nodes
 _SAME_NAME = (
     *("abs", "neg", "sign", "relu", "sqrt", "exp", "log", "erf", "sigmoid", "less", "where"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "tanh", "atanh"),
-    *("add", "sub", "mul", "div", "min", "max"),
+    *("add", "sub", "mul", "div", "min", "max", "floor", "round", "pow"),
 )
 
 
@@ -50,11 +50,15 @@ class Writer:
         return self.op("Clip", self.op("Add", x, offset) if offset else x, 0.0, 1.0)
 
     def op(self, kind: str, *inputs: Operand, **attributes: Any) -> str:
+        return self.results(kind, 1, *inputs, **attributes)[0]
+
+    def results(self, kind: str, count: int, *inputs: Operand, **attributes: Any) -> list[str]:
+        """The first `count` outputs of a new node. An input of "" is one left out."""
         names = [x if isinstance(x, str) else self.constant(np.asarray(x)) for x in inputs]
-        output = f"v{len(self.nodes)}"
+        outputs = [f"v{len(self.nodes)}" + f"_{n}" * bool(n) for n in range(count)]
         name = f"{self.scope}:{len(self.nodes)}"
-        self.nodes.append(helper.make_node(kind, names, [output], name, **attributes))
-        return output
+        self.nodes.append(helper.make_node(kind, names, outputs, name, **attributes))
+        return outputs
 
     def expr(self, expr: Expr, variables: Mapping[str, Operand]) -> str:
         return str(evaluate(expr, variables, self._primitives, float))

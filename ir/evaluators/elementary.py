@@ -49,7 +49,7 @@ _REWRITES: dict[str, Callable[[Expr], Expr]] = {
     "cos": lambda x: _sin(x, 1),
 }
 # Too rare to rewrite. Computed in float64 and rounded, they too agree in all but a freak case.
-LIBRARY = ("log", "tan", "asin", "acos", "atan", "atanh")
+LIBRARY = ("log", "tan", "asin", "acos", "atan", "atanh", "pow")
 
 
 def elementary(expr: Expr) -> Expr:

@@ -1,7 +1,7 @@
 """Each op in float64. This defines what a float graph means."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import singledispatch
 
 import numpy as np
@@ -24,6 +24,9 @@ PRIMITIVES: dict[str, Callable[..., Array]] = {
     **{name: getattr(np, name) for name in ("abs", "sign", "square", "sqrt", "exp", "log")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh", "add", "less", "where")},
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "tanh")},
+    "floor": np.floor,
+    "round": np.rint,
+    "pow": np.power,
     "neg": np.negative,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -166,3 +169,40 @@ def _concat(op: ops.Concat, *inputs: Array) -> Array:
 @_run.register
 def _pad(op: ops.Pad, x: Array) -> Array:
     return np.pad(x, [(0, 0), *zip(op.before, op.after, strict=True)])
+
+
+@_run.register
+def _matmul(op: ops.MatMul, a: Array, b: Array) -> Array:
+    return np.asarray(a @ b)
+
+
+@_run.register
+def _lookup(op: ops.Lookup, x: Array) -> Array:
+    index = np.nan_to_num(x).clip(0, len(op.table) - 1).astype(np.intp)
+    return np.asarray(op.table[index], np.float64)
+
+
+@_run.register
+def _recurrent(op: ops.Recurrent, *inputs: Array) -> Array:
+    weight = op.weight.T.astype(np.float64)
+    return recur(op, inputs, lambda h: h @ weight + op.bias, compute)
+
+
+def recur(
+    op: ops.Recurrent,
+    inputs: Sequence[Array],
+    feed_back: Callable[[Array], Array],
+    arithmetic: Callable[[Expr, Mapping[str, Array]], Array],
+) -> Array:
+    """Step through a recurrence. `feed_back` gives the weights times h, plus the bias."""
+    x, cell = inputs[0], op.cell
+    start = inputs[1] if inputs[1:] else np.zeros((len(x), len(cell.updates), op.hidden), x.dtype)
+    values = dict(zip(cell.updates, start.swapaxes(0, 1), strict=True))
+    rows, direction = [], -1 if op.reverse else 1
+    for step in x.swapaxes(0, 1)[::direction]:
+        for letter, gates in (("x", step), ("r", feed_back(values["h"]))):
+            values |= {f"{letter}{n}": g for n, g in enumerate(np.split(gates, cell.gates, 1))}
+        for name in reversed(list(cell.updates)):
+            values[name] = arithmetic(cell.updates[name], values)
+        rows.append(values["h"])
+    return np.stack([*rows[::direction], *(values[name] for name in list(cell.updates)[1:])], 1)

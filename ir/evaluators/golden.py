@@ -12,7 +12,7 @@ import numpy as np
 from kanc.ir import ops
 from kanc.ir.arrays import Array
 from kanc.ir.evaluators.elementary import LIBRARY, elementary
-from kanc.ir.evaluators.float64 import PRIMITIVES, run_node
+from kanc.ir.evaluators.float64 import PRIMITIVES, recur, run_node
 from kanc.ir.expr import Expr, evaluate
 from kanc.ir.graph import Node
 from kanc.ir.layers import Edges
@@ -20,8 +20,8 @@ from kanc.ir.layers import Edges
 _single = partial(np.asarray, dtype=np.float32)
 
 
-def _in_double(name: str, x: Array) -> Array:
-    return _single(PRIMITIVES[name](x.astype(np.float64)))
+def _in_double(name: str, *operands: Array) -> Array:
+    return _single(PRIMITIVES[name](*(x.astype(np.float64) for x in operands)))
 
 
 _PRIMITIVES: dict[str, Callable[..., Array]] = {
@@ -45,6 +45,12 @@ def _in_order(parts: Iterable[Array]) -> Array:
 
 def _sum_last(values: Array) -> Array:
     return np.cumsum(values, -1, np.float32)[..., -1:]
+
+
+def _product(a: Array, b: Array, start: Array | float = 0.0) -> Array:
+    """`start` plus the matrix product, one term at a time."""
+    terms = (a[..., k, None] * b[..., k, None, :] for k in range(a.shape[-1]))
+    return np.asarray(reduce(np.add, terms, _single(start)))
 
 
 def run_exactly(node: Node, inputs: list[Array]) -> Array:
@@ -72,6 +78,10 @@ def run_exactly(node: Node, inputs: list[Array]) -> Array:
                 total = _sum_last(powers)
                 y = shifted - _in_double("log", total) if op.log else powers / total
                 return _single(np.moveaxis(y, -1, op.axis + 1))
+            case ops.MatMul():
+                return _product(x, inputs[1])
+            case ops.Recurrent(weight=weight, bias=bias):
+                return recur(op, inputs, lambda h: _product(h, weight.T, bias), compute_single)
             case Edges():
                 values = compute_single(op.expr, {"x": x[..., None, :], **op.tables})
                 return np.asarray(_sum_last(values * op.values()[:, :, 0])[..., 0] + op.bias)

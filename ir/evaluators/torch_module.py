@@ -1,10 +1,8 @@
 """A graph as a differentiable torch module, for calibration, training and the torch back end."""
 
-import math
-import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,112 +10,39 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from kanc.ir import ops
-from kanc.ir.arrays import Array, Shape, along
-from kanc.ir.expr import Expr, evaluate, split_gain
+from kanc.ir.arrays import Array, Shape
+from kanc.ir.evaluators.torch_functions import (
+    PRIMITIVES,
+    Function,
+    LocalFunction,
+    array,
+    compute,
+    tensor,
+)
+from kanc.ir.evaluators.torch_ops import (
+    LookupModule,
+    NormModule,
+    OpModule,
+    PlainModule,
+    PointwiseModule,
+    RecurrentModule,
+    pad,
+)
+from kanc.ir.expr import split_gain
 from kanc.ir.graph import Graph, Node
 from kanc.ir.layers import FLOAT_BITS, Branch, Edges, Kan, Layer, Window
 
-
-def _bound(a: Any, b: Any, side: str, pick: Callable[..., Tensor]) -> Tensor:
-    a, b = (b, a) if isinstance(a, float) else (a, b)
-    bound: dict[str, Any] = {side: b}
-    return torch.clamp(a, **bound) if isinstance(b, float) else pick(a, b)
-
-
-def _ramp(x: Tensor, slope: float, offset: float) -> Tensor:
-    return F.hardtanh(torch.rsub(x, offset, alpha=-slope), 0.0, 1.0)
-
-
-def _hat(past: Tensor, rise: Tensor, fall: Tensor) -> Tensor:
-    """Without comparisons, which cost several times as much. At 0, `rise` keeps its slope."""
-    beyond = _ramp(past.detach(), 1 / _TINY, 1.0)
-    return torch.lerp(torch.threshold(rise, -_TINY, 0.0), fall.relu(), beyond)
-
-
-_TINY = torch.finfo(torch.float32).tiny
-_SAME_NAME = ("abs", "sign", "relu", "square", "sqrt", "exp", "log", "erf", "sigmoid", "where")
-_TRIGONOMETRIC = ("sin", "cos", "tan", "asin", "acos", "atan", "tanh", "atanh")
-PRIMITIVES: dict[str, Callable[..., Any]] = {
-    **{name: getattr(torch, name) for name in _SAME_NAME + _TRIGONOMETRIC},
-    **{name: getattr(operator, name) for name in ("neg", "add", "sub", "mul")},
-    "div": operator.truediv,
-    "less": operator.lt,
-    "min": lambda a, b: _bound(a, b, "max", torch.minimum),
-    "max": lambda a, b: _bound(a, b, "min", torch.maximum),
-    "cube": lambda x: x**3,
-    "silu": F.silu,
-    "ramp": _ramp,
-    # At 0, abs has no slope, where leaky_relu has its negative one.
-    "distance": lambda x, centre: F.leaky_relu(centre - x, -1.0),
-    "hat": _hat,
-}
-
-
-def compute(expr: Expr, variables: Mapping[str, Any]) -> Tensor:
-    result: Tensor = evaluate(expr, variables, PRIMITIVES, float)
-    return result
-
-
-def tensor(array: Array) -> Tensor:
-    return torch.from_numpy(np.array(array, order="C"))
-
-
-def array(values: Tensor) -> Array:
-    return values.detach().cpu().numpy()
-
-
-class Function(nn.Module):
-    """An expression with its tables."""
-
-    def __init__(self, expr: Expr, tables: Mapping[str, Array], trainable: bool = False) -> None:
-        super().__init__()
-        self.expr, self.names = expr, list(tables)
-        for index, table in enumerate(tables.values()):
-            if trainable:
-                self.register_parameter(f"table{index}", nn.Parameter(tensor(table)))
-            else:
-                self.register_buffer(f"table{index}", tensor(table))
-
-    def tables(self) -> dict[str, Tensor]:
-        return {name: getattr(self, f"table{index}") for index, name in enumerate(self.names)}
-
-    def forward(self, x: Tensor, y: Tensor | None = None) -> Tensor:
-        return compute(self.expr, {"x": x, "y": y, **self.tables()})
-
-
-class LocalFunction(Function):
-    """Computes only the `span` terms that can be nonzero. Tables are [terms, in, *space]."""
-
-    def __init__(self, expr: Expr, tables: Mapping[str, Array], starts: Array, span: int) -> None:
-        super().__init__(expr, tables)
-        self.span, self.axis = span, -starts.ndim
-        self.shapes = {name: t.shape[:2] for name, t in tables.items() if len(t) > 1}
-        inputs = max((table.shape[1] for table in tables.values()), default=1)
-        self.starts = nn.Buffer(tensor(starts))
-        self.window = nn.Buffer(tensor(along(np.arange(-span, 0), 0, starts.ndim)))
-        self.columns = nn.Buffer(tensor(along(np.arange(inputs), 1, starts.ndim)))
-
-    def forward(self, x: Tensor, y: Tensor | None = None) -> Tensor:
-        begun, tables = x >= self.starts, self.tables()
-        count = begun.sum(self.axis, keepdim=True, dtype=torch.int32)
-        terms = count.clamp(min=self.span) + self.window
-        for name, (_, inputs) in self.shapes.items():
-            tables[name] = tables[name].take(terms * inputs + self.columns if inputs > 1 else terms)
-        values = compute(self.expr, {"x": x, **tables})
-        return torch.zeros_like(begun, dtype=x.dtype).scatter(self.axis, terms, values)
-
-
-class OpModule(nn.Module):
-    """An op on a batch. `shape` is that of its first input."""
-
-    def __init__(self, op: Any, shape: Shape) -> None:
-        super().__init__()
-        self.op, self.shape = op, shape
-
-    def updated(self) -> ops.Op:
-        """The op, with this module's present parameters."""
-        op: ops.Op = self.op
-        return op
+__all__ = [
+    "PRIMITIVES",
+    "LayerModule",
+    "Network",
+    "NormModule",
+    "PointwiseModule",
+    "array",
+    "compute",
+    "lower_op",
+    "tensor",
+]
 
 
 class LayerModule(OpModule):
@@ -202,7 +127,7 @@ def _contract(window: Window | None, values: Tensor, weight: Tensor) -> Tensor:
         return F.linear(values.flatten(-2), weight)
     values, padding = values.flatten(1, 2), window.before
     if window.before != window.after:
-        values, padding = _pad(values, window.before, window.after), (0,) * len(padding)
+        values, padding = pad(values, window.before, window.after), (0,) * len(padding)
     convolve = F.conv1d if len(window.stride) == 1 else F.conv2d
     return convolve(values, weight, None, window.stride, padding, window.dilation)
 
@@ -250,10 +175,6 @@ class IntegerModule(OpModule):
         return sum(parts[1:], parts[0]).float() * self.scale + self.bias
 
 
-def _pad(x: Tensor, before: Shape, after: Shape) -> Tensor:
-    return F.pad(x, [size for side in zip(before[::-1], after[::-1], strict=True) for size in side])
-
-
 class EdgesModule(LayerModule):
     def __init__(self, op: Edges, shape: Shape) -> None:
         super().__init__(op, shape)
@@ -269,101 +190,13 @@ class EdgesModule(LayerModule):
         return replace(super().updated(), **tables)
 
 
-class PointwiseModule(OpModule):
-    def __init__(self, op: ops.Pointwise, shape: Shape) -> None:
-        super().__init__(op, shape)
-        self.function = Function(op.expr, op.tables, trainable=True)
-
-    def forward(self, *inputs: Tensor) -> Tensor:
-        y: Tensor = self.function(*inputs)
-        return y
-
-    def updated(self) -> ops.Op:
-        op: ops.Pointwise = self.op
-        return replace(op, tables={name: array(t) for name, t in self.function.tables().items()})
-
-
-class NormModule(OpModule):
-    average: Tensor
-    spread: Tensor
-    members: Tensor
-
-    def __init__(self, op: ops.Norm, shape: Shape) -> None:
-        super().__init__(op, shape)
-        self.gain, self.shift = nn.Parameter(tensor(op.gain)), nn.Parameter(tensor(op.shift))
-        if not op.is_regular:
-            for name, matrix in zip(("average", "spread"), op.averaging(), strict=True):
-                self.register_buffer(name, tensor(matrix).float())
-            self.register_buffer("members", tensor(along(op.members, 0, 2)).float())
-
-    def normalize(self, x: Tensor) -> Tensor:
-        op, outer = self.op, self.shape[: self.op.axis]
-        if op.is_regular:
-            size = math.prod(self.shape[op.axis :]) // len(op.groups)
-            runs = x.reshape(-1, *outer, len(op.groups), size)
-            return F.layer_norm(runs, (size,), eps=op.eps).reshape(-1, *self.shape)
-
-        def mean(values: Tensor) -> Tensor:
-            return (values.mean(-1) @ self.average @ self.spread).unsqueeze(-1)
-
-        x = x.reshape(-1, *self.shape[: op.axis + 1], math.prod(self.shape[op.axis + 1 :]))
-        centred = (x - mean(x)) * self.members
-        return (centred * torch.rsqrt(mean(centred.square()) + op.eps)).reshape(-1, *self.shape)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return torch.addcmul(self.shift, self.normalize(x), self.gain)
-
-    def updated(self) -> ops.Op:
-        op: ops.Norm = self.op
-        return replace(op, gain=array(self.gain), shift=array(self.shift))
-
-
-class PlainModule(OpModule):
-    """An op without parameters."""
-
-    index: Tensor
-
-    def __init__(self, op: ops.Op, shape: Shape) -> None:
-        super().__init__(op, shape)
-        if isinstance(op, ops.Take):
-            self.register_buffer("index", tensor(op.index).long())
-
-    def forward(self, *inputs: Tensor) -> Tensor:
-        x = inputs[0]
-        match self.op:
-            case ops.Pool() as pool:
-                return self._pool(pool, x)
-            case ops.Softmax(axis=axis, log=log):
-                return x.log_softmax(axis + 1) if log else x.softmax(axis + 1)
-            case ops.Reshape(to=to):
-                return x.reshape(-1, *to)
-            case ops.Transpose(order=order):
-                return x.permute(0, *(axis + 1 for axis in order))
-            case ops.Take(axis=axis):
-                return x.index_select(axis + 1, self.index)
-            case ops.Concat(axis=axis):
-                return torch.cat(inputs, axis + 1)
-            case ops.Pad(before=before, after=after):
-                return _pad(x, before, after)
-        raise NotImplementedError(type(self.op).__name__)
-
-    def _pool(self, op: ops.Pool, x: Tensor) -> Tensor:
-        if not op.axes:
-            return x
-        if op.is_reduction(self.shape):
-            axes = [axis + 1 for axis in op.axes]
-            return x.amax(axes, keepdim=True) if op.kind == "max" else x.mean(axes, keepdim=True)
-        pool = F.max_pool2d if op.kind == "max" else F.avg_pool2d
-        if len(self.shape) == 3:
-            return pool(x, op.kernel[1:], op.stride[1:])
-        return pool(x.unsqueeze(2), op.kernel, op.stride).squeeze(2)
-
-
 _MODULES: dict[type[ops.Op], Callable[[Any, Shape], OpModule]] = {
     Kan: KanModule,
     Edges: EdgesModule,
     ops.Pointwise: PointwiseModule,
     ops.Norm: NormModule,
+    ops.Lookup: LookupModule,
+    ops.Recurrent: RecurrentModule,
 }
 
 
@@ -383,6 +216,13 @@ class Network(nn.Module):
         self.steps = nn.ModuleList(
             lower_op(node.op, graph.shapes[node.inputs[0]]) for node in graph.nodes
         )
+
+    def through_rounding(self) -> Self:
+        """Let gradients pass `round`, so that what comes before a quantizer can learn and score."""
+        for module in self.modules():
+            if isinstance(module, Function):
+                module.straight_through = True
+        return self
 
     def step(self, name: str) -> Any:
         return self.steps[self.places[name]]

@@ -26,6 +26,7 @@ _MAX_EXPR_STEPS = 10_000
 _PLAIN_OPS = (
     *(ops.Pointwise, ops.Norm, ops.Pool, ops.Softmax),
     *(ops.Reshape, ops.Transpose, ops.Take, ops.Concat, ops.Pad),
+    *(ops.MatMul, ops.Lookup, ops.Recurrent),
 )
 _OPS: dict[str, type[ops.Op]] = {kind.__name__.lower(): kind for kind in (Kan, Edges, *_PLAIN_OPS)}
 

@@ -51,6 +51,12 @@ def constant_inputs(graph: Graph) -> dict[str, Array]:
             varies = along(op.members & varies.any(), op.axis, len(shape))
         elif isinstance(op, ops.Softmax):
             varies = some(varies, op.axis + 1, keepdims=True)
+        elif isinstance(op, ops.MatMul):
+            varies = some(varies, -1, keepdims=True) | some(inputs[1], -2, keepdims=True)
+        elif isinstance(op, ops.Lookup):
+            varies = varies[..., None]
+        elif isinstance(op, ops.Recurrent):
+            varies = np.array(any(flags.any() for flags in inputs))
         else:
             varies = run_node(node, inputs) > 0
         return np.broadcast_to(varies, (1, *shape))

@@ -27,6 +27,12 @@ def on_compact(graph: Graph, work: Callable[[Graph], Graph]) -> Graph:
         elif isinstance(old, ops.Pointwise) and isinstance(new, ops.Pointwise):
             tables = {key: _table(t, new.tables[key], live) for key, t in old.tables.items()}
             restored[name] = replace(old, tables=tables)
+        elif isinstance(old, ops.Lookup) and isinstance(new, ops.Lookup):
+            restored[name] = ops.Lookup(_put(old.table.T, live[-1], new.table.T).T)
+        elif isinstance(old, ops.Recurrent) and isinstance(new, ops.Recurrent):
+            gates = np.tile(live[1], old.cell.gates)
+            weight = _put(old.weight, np.ix_(gates, live[1]), new.weight)
+            restored[name] = replace(old, weight=weight, bias=_put(old.bias, gates, new.bias))
     return graph.with_ops(restored)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from kanc.ir import ops
 from kanc.ir.arrays import Array, Shape, along, other_axes, some
-from kanc.ir.cost import layer_cost
+from kanc.ir.cost import total_cost
 from kanc.ir.graph import INPUT, Builder, Graph
 from kanc.ir.layers import Edges, Kan, Layer, Origin
 
@@ -65,9 +65,9 @@ def slice_graph(graph: Graph) -> Graph:
             renamed[node.name] = inputs[0]
         else:
             renamed[node.name] = builder.add(node.name, op, *inputs)
-    gone = sum(layer_cost(op).dense for name, op in graph.layers.items() if name not in plans)
-    nodes = builder.finish(renamed[graph.output]).nodes
-    return replace(graph, nodes=nodes, sliced_away=graph.sliced_away + gone)
+    sliced = builder.finish(renamed[graph.output])
+    gone = total_cost(graph).dense - total_cost(sliced).dense
+    return replace(graph, nodes=sliced.nodes, sliced_away=gone)
 
 
 def _select(builder: Builder, name: str, gives: Live, needs: Live) -> str:
@@ -214,6 +214,31 @@ def _take(op: ops.Take, live: Live, shapes: list[Shape]) -> _Plan:
 def _concat(op: ops.Concat, live: Live, shapes: list[Shape]) -> _Plan:
     parts = np.split(live[op.axis], np.cumsum([shape[op.axis] for shape in shapes])[:-1])
     return _Plan(op, live, [_with(live, op.axis, part) if part.any() else None for part in parts])
+
+
+@_narrow.register
+def _matmul(op: ops.MatMul, live: Live, shapes: list[Shape]) -> _Plan:
+    summed = np.ones(shapes[0][-1], bool)
+    return _Plan(op, live, [(*live[:-1], summed), (*live[:-2], summed, live[-1])])
+
+
+@_narrow.register
+def _lookup(op: ops.Lookup, live: Live, shapes: list[Shape]) -> _Plan:
+    return _Plan(ops.Lookup(op.table[:, live[-1]]), live, [live[:-1]])
+
+
+@_narrow.register
+def _recurrent(op: ops.Recurrent, live: Live, shapes: list[Shape]) -> _Plan:
+    """A hidden unit stays if it is read, or if it feeds one that stays."""
+    feeds = some(op.weight.reshape(-1, op.hidden, op.hidden) != 0, 0)
+    units = fresh = live[1]
+    while fresh.any():
+        fresh = some(feeds[fresh], 0) & ~units
+        units = units | fresh
+    gates = np.tile(units, op.cell.gates)
+    narrow = replace(op, weight=op.weight[np.ix_(gates, units)], bias=op.bias[gates])
+    needs = [_with(_whole(s), 1, flags) for s, flags in zip(shapes, (gates, units), strict=False)]
+    return _Plan(narrow, (np.ones_like(live[0]), units), [*needs])
 
 
 @_narrow.register

@@ -90,6 +90,16 @@ class _Flow:
         self.pin(rows[(rows != rows[:, :1]).any(1)])
         return rows[:, 0]
 
+    def product(self, a: Array, b: Array) -> Array:
+        """The columns of `b` pass through, as attention's values do, or else the rows of `a`."""
+        for passed, other, summed in ((b, a, -2), (a, b, -1)):
+            if passed.any() and collapse(passed).shape[summed] == 1:
+                self.pin(other)
+                return collapse(passed)
+        self.pin(a)
+        self.pin(b)
+        return np.array(PINNED)
+
     def apply(self, node: Node, inputs: list[Array]) -> Array:
         op, x = node.op, inputs[0]
         shape = op.shape(*(labels.shape for labels in inputs))
@@ -112,6 +122,12 @@ class _Flow:
             if any(x.shape[axis] > 1 for axis in mixed):
                 self.pin(x)
                 x = np.array(PINNED)
+        elif isinstance(op, ops.MatMul):
+            x = self.product(*inputs)
+        elif isinstance(op, ops.Lookup | ops.Recurrent):
+            for labels in inputs:
+                self.pin(labels)
+            x = np.array(PINNED)
         else:  # the op only moves elements
             x = run_node(node, [labels[None] for labels in inputs])[0]
         return np.broadcast_to(x, shape)

@@ -58,7 +58,7 @@ def measure(
     graph: Graph, x: Array, seed: int, device: str, spread: Array | None = None
 ) -> dict[str, Moments]:
     """With `spread` [outputs], each of the model's outputs counts in units of its own."""
-    network = Network(graph).to(device).requires_grad_(False)
+    network = Network(graph).through_rounding().to(device).requires_grad_(False)
     sums = {name: _Sums() for name in graph.layers}
     generator = torch.Generator().manual_seed(seed)
     seen: dict[str, tuple[list[Tensor], Tensor]] = {}
@@ -77,7 +77,9 @@ def measure(
         signs = torch.randint(2, y.shape, generator=generator).to(y) * 2 - 1
         if spread is not None:
             signs /= tensor(spread).to(y).reshape(y.shape[1:])
-        gradients = torch.autograd.grad(y, [output for _, output in seen.values()], signs)
+        outputs = [output for _, output in seen.values()]
+        # No gradient reaches a layer that only chooses the entries of a table.
+        gradients = torch.autograd.grad(y.requires_grad_(), outputs, signs, materialize_grads=True)
         for (name, (inputs, _)), gradient in zip(seen.items(), gradients, strict=True):
             design = Design(graph.layers[name], inputs, _SAMPLES_PER_ROW * len(rows), seed + number)
             sampled = design.at_samples(gradient)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from kanc.data.scalers import SCALER, TARGET_SCALER
 from kanc.ir.arrays import Array
-from kanc.ir.cost import layer_cost, total_cost
+from kanc.ir.cost import fixed_weights, layer_cost, total_cost
 from kanc.ir.errors import KancError
 from kanc.ir.evaluators.torch_module import Network, tensor
 from kanc.ir.graph import Graph
@@ -40,7 +40,7 @@ class Trainable(Network):
         if graph.is_integer:
             raise KancError("integer layers have no gradient. Train before act8.")
         super().__init__(graph)
-        self.eval()
+        self.through_rounding().eval()
         self._weights: dict[str, TrainedWeight] = {}
         for name, layer in graph.layers.items():
             step, effective = self.step(name), TrainedWeight(layer, bits).eval()
@@ -52,6 +52,7 @@ class Trainable(Network):
             if isinstance(node.op, Pointwise) and node.op.label in (SCALER, TARGET_SCALER):
                 self.step(node.name).requires_grad_(False)
         self._dense = total_cost(graph).dense
+        self._fixed = sum(fixed_weights(node.op) for node in graph.nodes)
         self._dense_edges = sum(
             layer_cost(op).dense // op.dense.slots for op in graph.layers.values()
         )
@@ -97,7 +98,8 @@ class Trainable(Network):
         active = [
             base * n.base + branch * branch_cost * n.branches + term * n.terms for n in counts
         ]
-        return torch.stack(active).sum() / (self._dense + branch_cost * self._dense_edges)
+        total = torch.stack(active).sum() + self._fixed
+        return total / (self._dense + branch_cost * self._dense_edges)
 
     def entropy(self) -> Tensor:
         """The mean binary entropy of the gates, in nats. Penalizing it makes them decisive."""
@@ -112,7 +114,7 @@ class Trainable(Network):
         """rho_bit, made differentiable in the gates and in any learned widths."""
         counts = {name: self._counts(name) for name in self._weights}
         bits = [(n.base + n.terms) * self._weights[name].bits() for name, n in counts.items()]
-        return torch.stack(bits).sum() / (self._dense * FLOAT_BITS)
+        return (torch.stack(bits).sum() + self._fixed * FLOAT_BITS) / (self._dense * FLOAT_BITS)
 
     def parameter_groups(self, rate: float, gate_rate: float) -> list[dict[str, object]]:
         """For Adam. `rate` is relative to the size of each tensor, which varies widely."""

@@ -1,4 +1,4 @@
-/* Scalar helpers for the generated expressions. Each passes NaN on, but for kan_code. */
+/* Scalar helpers for the generated expressions. Each passes NaN on, but for kan_code and kan_entry. */
 #ifndef KAN_MATH_H
 #define KAN_MATH_H
 
@@ -41,6 +41,11 @@ static inline float kan_pow2(float shifted) { return kan_float((kan_bits(shifted
 static inline int32_t kan_code(float place, float top) {
     const float inside = kan_min(place > 0.0f ? place : 0.0f, top);
     return (int32_t)(kan_bits(inside + 8388608.0f) & 0xffffu);
+}
+
+/* The entry that x names in a table whose last is `top`. NaN gives 0. */
+static inline int32_t kan_entry(float x, float top) {
+    return (int32_t)kan_min(x > 0.0f ? x : 0.0f, top);
 }
 
 /* `part` / 2^bits of the way from `left` to `right`, rounded down. */

@@ -1,0 +1,164 @@
+"""The ops without edges, as torch modules."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from kanc.ir import ops
+from kanc.ir.arrays import Shape, along
+from kanc.ir.evaluators.torch_functions import Function, array, tensor
+
+
+class OpModule(nn.Module):
+    """An op on a batch. `shape` is that of its first input."""
+
+    def __init__(self, op: Any, shape: Shape) -> None:
+        super().__init__()
+        self.op, self.shape = op, shape
+
+    def updated(self) -> ops.Op:
+        """The op, with this module's present parameters."""
+        op: ops.Op = self.op
+        return op
+
+
+def pad(x: Tensor, before: Shape, after: Shape) -> Tensor:
+    return F.pad(x, [size for side in zip(before[::-1], after[::-1], strict=True) for size in side])
+
+
+class PointwiseModule(OpModule):
+    def __init__(self, op: ops.Pointwise, shape: Shape) -> None:
+        super().__init__(op, shape)
+        self.function = Function(op.expr, op.tables, trainable=True)
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        y: Tensor = self.function(*inputs)
+        return y
+
+    def updated(self) -> ops.Op:
+        op: ops.Pointwise = self.op
+        return replace(op, tables={name: array(t) for name, t in self.function.tables().items()})
+
+
+class NormModule(OpModule):
+    average: Tensor
+    spread: Tensor
+    members: Tensor
+
+    def __init__(self, op: ops.Norm, shape: Shape) -> None:
+        super().__init__(op, shape)
+        self.gain, self.shift = nn.Parameter(tensor(op.gain)), nn.Parameter(tensor(op.shift))
+        if not op.is_regular:
+            for name, matrix in zip(("average", "spread"), op.averaging(), strict=True):
+                self.register_buffer(name, tensor(matrix).float())
+            self.register_buffer("members", tensor(along(op.members, 0, 2)).float())
+
+    def normalize(self, x: Tensor) -> Tensor:
+        op, outer = self.op, self.shape[: self.op.axis]
+        if op.is_regular:
+            size = math.prod(self.shape[op.axis :]) // len(op.groups)
+            runs = x.reshape(-1, *outer, len(op.groups), size)
+            return F.layer_norm(runs, (size,), eps=op.eps).reshape(-1, *self.shape)
+
+        def mean(values: Tensor) -> Tensor:
+            return (values.mean(-1) @ self.average @ self.spread).unsqueeze(-1)
+
+        x = x.reshape(-1, *self.shape[: op.axis + 1], math.prod(self.shape[op.axis + 1 :]))
+        centred = (x - mean(x)) * self.members
+        return (centred * torch.rsqrt(mean(centred.square()) + op.eps)).reshape(-1, *self.shape)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.addcmul(self.shift, self.normalize(x), self.gain)
+
+    def updated(self) -> ops.Op:
+        op: ops.Norm = self.op
+        return replace(op, gain=array(self.gain), shift=array(self.shift))
+
+
+class PlainModule(OpModule):
+    """An op without parameters."""
+
+    index: Tensor
+
+    def __init__(self, op: ops.Op, shape: Shape) -> None:
+        super().__init__(op, shape)
+        if isinstance(op, ops.Take):
+            self.register_buffer("index", tensor(op.index).long())
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        x = inputs[0]
+        match self.op:
+            case ops.Pool() as pool:
+                return self._pool(pool, x)
+            case ops.Softmax(axis=axis, log=log):
+                return x.log_softmax(axis + 1) if log else x.softmax(axis + 1)
+            case ops.Reshape(to=to):
+                return x.reshape(-1, *to)
+            case ops.Transpose(order=order):
+                return x.permute(0, *(axis + 1 for axis in order))
+            case ops.Take(axis=axis):
+                return x.index_select(axis + 1, self.index)
+            case ops.Concat(axis=axis):
+                return torch.cat(inputs, axis + 1)
+            case ops.Pad(before=before, after=after):
+                return pad(x, before, after)
+            case ops.MatMul():
+                return x @ inputs[1]
+        raise NotImplementedError(type(self.op).__name__)
+
+    def _pool(self, op: ops.Pool, x: Tensor) -> Tensor:
+        if not op.axes:
+            return x
+        if op.is_reduction(self.shape):
+            axes = [axis + 1 for axis in op.axes]
+            return x.amax(axes, keepdim=True) if op.kind == "max" else x.mean(axes, keepdim=True)
+        pool = F.max_pool2d if op.kind == "max" else F.avg_pool2d
+        if len(self.shape) == 3:
+            return pool(x, op.kernel[1:], op.stride[1:])
+        return pool(x.unsqueeze(2), op.kernel, op.stride).squeeze(2)
+
+
+class LookupModule(OpModule):
+    def __init__(self, op: ops.Lookup, shape: Shape) -> None:
+        super().__init__(op, shape)
+        self.weight = nn.Parameter(tensor(op.table))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.embedding(x.nan_to_num().clamp(0, len(self.op.table) - 1).long(), self.weight)
+
+    def updated(self) -> ops.Op:
+        return ops.Lookup(array(self.weight))
+
+
+class RecurrentModule(OpModule):
+    """One call of torch's own kernel, so that an exported program does not unroll the steps."""
+
+    def __init__(self, op: ops.Recurrent, shape: Shape) -> None:
+        super().__init__(op, shape)
+        self.weight, self.bias = nn.Parameter(tensor(op.weight)), nn.Parameter(tensor(op.bias))
+
+    def forward(self, x: Tensor, state: Tensor | None = None) -> Tensor:
+        op = self.op
+        start = [
+            torch.zeros_like(x[:, 0, : op.hidden]) if state is None else state[:, n]
+            for n in range(len(op.cell.updates))
+        ]
+        start = [part.unsqueeze(0).contiguous() for part in start]
+        # The kernel insists on multiplying the steps by a matrix, so it gets the identity.
+        zeros = torch.zeros_like(self.bias)
+        weights = [torch.diag(zeros + 1), self.weight, zeros, self.bias]
+        kernel = getattr(torch, op.kind if op.cell.gates > 1 else f"rnn_{op.kind}")
+        # With biases, one layer, no dropout, gradients, one direction and the batch first.
+        settings = (True, 1, 0.0, True, False, True)
+        steps = x.flip(1) if op.reverse else x
+        found = kernel(steps, start if start[1:] else start[0], weights, *settings)
+        y: Tensor = found[0].flip(1) if op.reverse else found[0]
+        return torch.cat([y, found[2].transpose(0, 1)], 1) if start[1:] else y
+
+    def updated(self) -> ops.Op:
+        op: ops.Recurrent = self.op
+        return replace(op, weight=array(self.weight), bias=array(self.bias))
