@@ -44,7 +44,7 @@ class Window(Record):
 
     def shape(self, sizes: Shape, kernel: Shape) -> Shape:
         parts = (sizes, kernel, self.stride, self.dilation, self.before, self.after)
-        require({len(part) for part in parts} in ({1}, {2}), "needs one or two spatial axes")
+        require({len(part) for part in parts} in ({1}, {2}, {3}), "needs 1 to 3 spatial axes")
         require(min(self.stride + self.dilation) >= 1, "stride and dilation must be positive")
         require(min(self.before + self.after) >= 0, "the padding is negative")
         return tuple(

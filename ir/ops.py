@@ -121,8 +121,8 @@ class Pool(Op):
         require(len(self.kernel) == len(self.stride) == len(shape), "the window has another rank")
         require(min(self.kernel + self.stride) >= 1, "the window must be positive")
         if not self.is_reduction(shape):
-            spatial = len(shape) in (2, 3) and self.kernel[0] == self.stride[0] == 1
-            require(spatial, "a sliding window needs channels, then one or two spatial axes")
+            spatial = len(shape) in (2, 3, 4) and self.kernel[0] == self.stride[0] == 1
+            require(spatial, "a sliding window needs channels, then 1 to 3 spatial axes")
         sizes = zip(shape, self.kernel, self.stride, strict=True)
         return tuple((size - kernel) // stride + 1 for size, kernel, stride in sizes)
 

@@ -12,7 +12,7 @@ import numpy as np
 from kanc.backends.c.dialect import GROUP, Source, padded, panels
 from kanc.backends.cfamily.code import literal, offset, plus, scaled
 from kanc.backends.cfamily.expressions import assign, split_shared
-from kanc.backends.cfamily.planes import Planes
+from kanc.backends.cfamily.planes import Planes, space
 from kanc.ir.arrays import Array, Shape, collapse
 from kanc.ir.expr import split_gain
 from kanc.ir.layers import Branch, Kan
@@ -238,30 +238,30 @@ def _convolution(code: Source, layer: Kan, shapes: Sequence[Shape], weight: Arra
     )
     weights = code.weights("weights", panels(weight.reshape(layer.outputs, -1).T))
     offsets = code.table("offsets", planes.offsets(count))
-    height, width = planes.result
+    width, result = planes.result[-1], (layer.outputs, *planes.result)
     with code.function(len(shapes), workspace=True):
         code.borrow("float", "features", once=count * planes.area)
         code.borrow("float", "sums", once=width * columns)
         if _shares_work(layer):
-            code.borrow("float", "shared", once=planes.size[1])
+            code.borrow("float", "shared", once=planes.size[-1])
         if planes.is_padded:
             code(f"memset(features, 0, sizeof(float) * {count * planes.area});")
         with code.block("for (int r = 0; r < rows; r++)"):
-            with code.repeat("line", [("i", layer.inputs), ("v", planes.size[0])]) as (i, v):
+            with code.repeat("line", [("i", layer.inputs), *space(planes.size)[:-1]]) as (i, *v):
 
                 def target(slot: str) -> str:
                     plane = scaled(plus(scaled(i, layer.slots), slot), planes.area)
-                    return f"features[{plus(plane, scaled(v, planes.width), planes.corner, 'e')}]"
+                    return f"features[{plus(plane, planes.element(v), planes.corner, 'e')}]"
 
                 for branch in layer.branches():
-                    at = offset([i, v, "e"], (layer.inputs, *planes.size))
+                    at = offset([i, *v, "e"], (layer.inputs, *planes.size))
                     x = f"{_operand(branch, shapes)}[{at}]"
-                    _each_term(code, branch, str(planes.size[1]), x, i, target)
-            with code.repeat("line", [("v", height)]) as (v,):
-                start = plus("features", scaled(v, planes.stride[0] * planes.width))
+                    _each_term(code, branch, str(planes.size[-1]), x, i, target)
+            with code.repeat("line", space(planes.result)[:-1]) as v:
+                start = plus("features", planes.window(v))
                 code(f"memset(sums, 0, sizeof(float) * {width * columns});")
                 code(
-                    f"KAN(product)({start}, {planes.stride[1]}, {width}, {offsets}, "
+                    f"KAN(product)({start}, {planes.stride[-1]}, {width}, {offsets}, "
                     f"{count * layer.taps}, 0, {weights}, {columns}, sums);"
                 )
                 with code.sweep("out", [("o", layer.outputs), ("u", width)]) as (o, u):
@@ -269,5 +269,5 @@ def _convolution(code: Source, layer: Kan, shapes: Sequence[Shape], weight: Arra
                         f"sums[{plus(scaled(u, columns), o)}] + "
                         f"{code.lookup('bias', layer.bias, [o])}"
                     )
-                    code(f"y[{offset([o, v, u], (layer.outputs, height, width))}] = {total};")
-            code.advance(shapes, (layer.outputs, height, width))
+                    code(f"y[{offset([o, *v, u], result)}] = {total};")
+            code.advance(shapes, result)

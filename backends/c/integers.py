@@ -13,7 +13,7 @@ import numpy as np
 
 from kanc.backends.c.dialect import GROUP, Source, padded, panels
 from kanc.backends.cfamily.code import literal, offset, plus, scaled
-from kanc.backends.cfamily.planes import Planes
+from kanc.backends.cfamily.planes import Planes, space
 from kanc.ir.arrays import Array, Shape
 from kanc.ir.file.packing import pack
 from kanc.ir.layers import Branch, Kan
@@ -106,9 +106,10 @@ class _Integer:
             code(f"memset(row + {4 * part.start + count * inputs}, 0, sizeof *row * {spare});")
 
     def convolution(self) -> None:
-        """Features lie in padded planes of four: [four][height][width][4]."""
+        """Features lie in padded planes of four: [four][*space][4]."""
         code, layer, planes = self.code, self.layer, Planes(self.layer, self.shapes[0])
-        (height, width), plane, pixels = planes.result, 4 * planes.area, math.prod(planes.size)
+        width, plane, pixels = planes.result[-1], 4 * planes.area, math.prod(planes.size)
+        result = (layer.outputs, *planes.result)
         code.borrow(self.kind, self.features, once=self.fours * plane)
         code.borrow("int32_t", "totals", once=width * self.columns)
         code.borrow("int32_t", "codes", once=pixels)
@@ -131,24 +132,20 @@ class _Integer:
                             f"{self.kind} *to = {self.features} + depth / 4 * {plane} + depth % 4 "
                             f"+ {part.start * plane + 4 * planes.corner};"
                         )
-                        with code.sweep(
-                            "feature", [("v", planes.size[0]), ("u", planes.size[1])]
-                        ) as (v, u):
-                            entry = self._entry("entries", f"codes[{offset([v, u], planes.size)}]")
-                            code(
-                                f"to[{plus(scaled(v, 4 * planes.width), scaled(u, 4))}] = {entry};"
-                            )
-            with code.repeat("line", [("v", height)]) as (v,):
-                start = plus(self.features, scaled(v, 4 * planes.stride[0] * planes.width))
+                        with code.sweep("feature", space(planes.size)) as at:
+                            entry = self._entry("entries", f"codes[{offset(at, planes.size)}]")
+                            code(f"to[{planes.element(at, 4)}] = {entry};")
+            with code.repeat("line", space(planes.result)[:-1]) as v:
+                start = plus(self.features, planes.window(v, 4))
                 self._products(
                     start,
-                    4 * planes.stride[1],
+                    4 * planes.stride[-1],
                     str(width),
                     lambda part: 4 * planes.offsets(part.fours) + part.start * plane,
                 )
                 with code.sweep("rescale", [("o", layer.outputs), ("u", width)]) as (o, u):
-                    self._rescale(offset([o, v, u], (layer.outputs, height, width)), u, o)
-            code.advance(self.shapes, (layer.outputs, height, width))
+                    self._rescale(offset([o, *v, u], result), u, o)
+            code.advance(self.shapes, result)
 
     def _quantize(self, part: _Part, target: str, source: str, i: str) -> None:
         n, code = part.branch.operand % len(self.shapes), self.code

@@ -1,4 +1,4 @@
-"""Every op but `Kan`, on one row held in flat arrays `x0`, `x1`, ... and `y`.
+"""Every op but a dense `Kan`, on one row held in flat arrays `x0`, `x1`, ... and `y`.
 
 The arithmetic and its order are those of `kanc.ir.evaluators.golden`.
 """
@@ -10,10 +10,11 @@ import numpy as np
 
 from kanc.backends.cfamily.code import Axes, Code, literal, offset, plus, scaled
 from kanc.backends.cfamily.expressions import assign, emit
+from kanc.backends.cfamily.plain_convolution import emit_convolution
 from kanc.ir import ops
 from kanc.ir.arrays import Shape
 from kanc.ir.expr import X, Y, call, var
-from kanc.ir.layers import Edges
+from kanc.ir.layers import Edges, Kan
 
 
 def emit_op(code: Code, op: ops.Op, shapes: Sequence[Shape]) -> None:
@@ -27,6 +28,8 @@ def emit_op(code: Code, op: ops.Op, shapes: Sequence[Shape]) -> None:
             _pool(code, op, shape, result)
         case ops.Softmax():
             _softmax(code, op, shape)
+        case Kan():
+            emit_convolution(code, op, shapes)
         case Edges():
             _edges(code, op, math.prod(shape[:-1]))
         case ops.Reshape():

@@ -1,37 +1,51 @@
 """The geometry of a convolution."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
+from kanc.backends.cfamily.code import Axes, plus, scaled
 from kanc.ir.arrays import Array, Shape
 from kanc.ir.layers import Kan
 
 
 class Planes:
-    """A convolution as two-dimensional, over zero-padded planes of features."""
+    """A convolution over zero-padded planes of features, which have two axes or three."""
 
     def __init__(self, layer: Kan, shape: Shape) -> None:
         window = layer.window
         assert window is not None
 
-        def pair(values: Shape, missing: int) -> Shape:
+        def filled(values: Shape, missing: int) -> Shape:
             return (missing,) * (2 - len(values)) + tuple(values)
 
-        self.size, self.kernel = pair(shape[1:], 1), pair(layer.kernel, 1)
-        self.stride, self.dilation = pair(window.stride, 1), pair(window.dilation, 1)
-        self.before, self.result = (
-            pair(window.before, 0),
-            pair(window.shape(shape[1:], layer.kernel), 1),
-        )
-        self.height, self.width = map(
-            sum, zip(self.size, self.before, pair(window.after, 0), strict=True)
-        )
-        self.area = self.height * self.width
-        self.corner = self.before[0] * self.width + self.before[1]
+        self.size, self.kernel = filled(shape[1:], 1), filled(layer.kernel, 1)
+        self.stride, self.dilation = filled(window.stride, 1), filled(window.dilation, 1)
+        self.before = filled(window.before, 0)
+        self.result = filled(window.shape(shape[1:], layer.kernel), 1)
+        padded = np.sum([self.size, self.before, filled(window.after, 0)], 0).tolist()
+        self.area = math.prod(padded)
+        self._pitch = [math.prod(padded[axis + 1 :]) for axis in range(len(padded))]
+        self.corner = int(np.dot(self.before, self._pitch))
         self.is_padded = window.is_padded
 
     def offsets(self, count: int) -> Array:
         """[planes, taps]: where each feature of a window lies, from its first."""
-        down, across = np.indices(self.kernel).reshape(2, -1) * np.array(self.dilation)[:, None]
-        return np.asarray(
-            np.arange(count)[:, None] * self.area + down * self.width + across, np.int32
-        )
+        taps = np.indices(self.kernel).reshape(len(self.kernel), -1)
+        within = np.multiply(self.dilation, self._pitch) @ taps
+        return np.asarray(np.arange(count)[:, None] * self.area + within, np.int32)
+
+    def element(self, at: Sequence[str], unit: int = 1) -> str:
+        """How far an input element lies from the corner. Axes left out are at 0."""
+        return plus(*(scaled(a, unit * pitch) for a, pitch in zip(at, self._pitch, strict=False)))
+
+    def window(self, at: Sequence[str], unit: int = 1) -> str:
+        """Where an output element's window starts. Axes left out are at 0."""
+        steps = zip(at, self.stride, self._pitch, strict=False)
+        return plus(*(scaled(a, unit * stride * pitch) for a, stride, pitch in steps))
+
+
+def space(sizes: Shape) -> Axes:
+    """A loop for each axis of a plane. All but the last run over its lines."""
+    return list(zip("dvu"[-len(sizes) :], sizes, strict=True))

@@ -10,6 +10,7 @@ from kanc.backends.base import Backend, Job, Section, Written
 from kanc.backends.hls.component import to_hls
 from kanc.backends.hls.device import DEFAULT_PART, Device, make_device
 from kanc.backends.hls.estimate_table import estimate_table
+from kanc.backends.hls.schedule import has_lanes
 from kanc.backends.hls.simulation import find_headers, load_design
 from kanc.backends.hls.synthesis import read_synthesis
 from kanc.backends.notes import Notes
@@ -18,6 +19,7 @@ from kanc.backends.runner import Function
 from kanc.ir.errors import KancError, log
 from kanc.ir.graph import Graph
 from kanc.ir.layers import Kan
+from kanc.ir.ops import MatMul, Op, Recurrent
 from kanc.options import option
 from kanc.pipeline.context import Context
 
@@ -62,6 +64,9 @@ class Hls(Backend):
             log.warning(
                 "hls: layers with a function for each edge stay float32, with their weights on chip"
             )
+        if plain := [node.name for node in graph.nodes if _is_serial(node.op)]:
+            more = f" and {len(plain) - 1} more" * (len(plain) > 1)
+            log.warning(f"hls: one product a cycle, and any weights on chip, in {plain[0]}{more}")
         if graph.is_integer or not any(rounded):
             return ""
         if context.data is None or not all(rounded):
@@ -85,3 +90,7 @@ class Hls(Backend):
         if cls.name not in facts:
             return []
         return [estimate_table(facts[cls.name], read_synthesis(path) if path else None)]
+
+
+def _is_serial(op: Op) -> bool:
+    return not has_lanes(op) if isinstance(op, Kan) else isinstance(op, MatMul | Recurrent)

@@ -22,6 +22,11 @@ class Option:
     area: Counter[str]
 
 
+def has_lanes(layer: Kan) -> bool:
+    """Whether a line buffer can serve the layer. Any other is plain loops, a product a cycle."""
+    return len(layer.kernel) < 3
+
+
 def candidates(layer: Kan, streamed: bool) -> list[Lanes]:
     """Output lanes that split the outputs evenly, and slot lanes that divide the slots."""
     tiles = {*range(1, 17), *(round(16 * 1.25**n) for n in range(40))}

@@ -12,7 +12,7 @@ from kanc.backends.cfamily.ops import emit_op
 from kanc.backends.hls.device import AXI_PORT, RESOURCES, Device
 from kanc.backends.hls.dialect import Design
 from kanc.backends.hls.layers import LayerWriter
-from kanc.backends.hls.schedule import Option, Scheduler
+from kanc.backends.hls.schedule import Option, Scheduler, has_lanes
 from kanc.backends.hls.weights import Lanes, Layout
 from kanc.ir.arrays import show
 from kanc.ir.graph import INPUT, Graph, Node
@@ -40,7 +40,7 @@ class Source:
         )
         self.port_reader = first.name if is_dense and len(readers) == 1 else None
 
-        layers = {node.name: node.op for node in self.nodes if isinstance(node.op, Kan)}
+        layers = {n.name: n.op for n in self.nodes if isinstance(n.op, Kan) and has_lanes(n.op)}
         self.parts = {
             node.name: self._write(node, None) for node in self.nodes if node.name not in layers
         }

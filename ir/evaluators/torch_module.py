@@ -128,7 +128,7 @@ def _contract(window: Window | None, values: Tensor, weight: Tensor) -> Tensor:
     values, padding = values.flatten(1, 2), window.before
     if window.before != window.after:
         values, padding = pad(values, window.before, window.after), (0,) * len(padding)
-    convolve = F.conv1d if len(window.stride) == 1 else F.conv2d
+    convolve = (F.conv1d, F.conv2d, F.conv3d)[len(window.stride) - 1]
     return convolve(values, weight, None, window.stride, padding, window.dilation)
 
 

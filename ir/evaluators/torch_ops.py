@@ -1,6 +1,7 @@
 """The ops without edges, as torch modules."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -116,8 +117,9 @@ class PlainModule(OpModule):
         if op.is_reduction(self.shape):
             axes = [axis + 1 for axis in op.axes]
             return x.amax(axes, keepdim=True) if op.kind == "max" else x.mean(axes, keepdim=True)
-        pool = F.max_pool2d if op.kind == "max" else F.avg_pool2d
-        if len(self.shape) == 3:
+        pools = (F.max_pool2d, F.max_pool3d) if op.kind == "max" else (F.avg_pool2d, F.avg_pool3d)
+        pool: Callable[..., Tensor] = pools[len(self.shape) == 4]
+        if len(self.shape) > 2:
             return pool(x, op.kernel[1:], op.stride[1:])
         return pool(x.unsqueeze(2), op.kernel, op.stride).squeeze(2)
 

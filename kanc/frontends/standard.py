@@ -60,7 +60,7 @@ def build(part: Part, x: Value, implied: str | None = None) -> Value:
         return x
     if (activation := part.as_activation()) is not None:
         return x.map(activation, kind.lower())
-    axes = int(kind[-2]) if kind.endswith(("1d", "2d")) else 0
+    axes = int(kind[-2]) if kind.endswith(("1d", "2d", "3d")) else 0
     weight, bias = part.optional("weight"), part.optional("bias")
     family = kind[:-2] if axes else kind
     if family.endswith("Norm"):

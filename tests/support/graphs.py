@@ -9,8 +9,9 @@ from kanc.frontends.value import Value, concat
 from kanc.ir import ops
 from kanc.ir.activations import ACTIVATIONS
 from kanc.ir.bases import bumps, fourier, polynomial, spline, wavelet
+from kanc.ir.cells import CELLS
 from kanc.ir.evaluators.interpreter import interpret
-from kanc.ir.expr import X, Y, var
+from kanc.ir.expr import X, Y, call, var
 from kanc.ir.graph import Builder
 from kanc.ir.layers import Edges, kan
 from kanc.ir.verifier import verify
@@ -144,8 +145,8 @@ def assert_close(actual, expected, tolerance=1e-4):
     assert error.max() <= tolerance
 
 
-def compiled(seed, spec):
-    graph = random_graph(seed)
+def compiled(seed, spec, make=random_graph):
+    graph = make(seed)
     return kanc.compile(graph, spec, rows_for(graph, 80, seed=1) if "act" in spec else None)
 
 
@@ -167,3 +168,56 @@ def matches(graph, model):
 def error(graph, source, x):
     expected = interpret(source, x)
     return np.sqrt(np.mean((interpret(graph, x) - expected) ** 2)) / expected.std()
+
+
+def _random_recurrence(rng, x):
+    kind, hidden = pick(rng, list(CELLS)), int(pick(rng, [1, 3, 6]))
+    width, states = CELLS[kind].gates * hidden, len(CELLS[kind].updates)
+    weight, bias = rng.normal(0, 0.6 / np.sqrt(hidden), (width, hidden)), rng.normal(0, 0.2, width)
+    start = []
+    if rng.random() < 0.5:
+        start.append(random_layer(rng, x.take(0, rng.integers(0, x.shape[0], states)), hidden))
+    op = ops.Recurrent(kind, weight, bias, bool(rng.integers(2)))
+    return random_layer(rng, x, width).then(op, *start, part="steps")
+
+
+def _random_attention(rng, x):
+    steps, heads = x.shape[0], int(rng.integers(1, 3))
+    q, k, v = (
+        random_layer(rng, x, 3 * heads).reshape((steps, heads, 3)).then(ops.Transpose(order))
+        for order in ((1, 0, 2), (1, 2, 0), (1, 0, 2))
+    )
+    mixed = functional.softmax(q.then(ops.MatMul(), k), -1).then(ops.MatMul(), v)
+    return mixed.then(ops.Transpose((1, 0, 2))).reshape((steps, 3 * heads))
+
+
+def _random_sequence(rng):
+    """Steps come straight from the input, where every target rounds them alike."""
+    x = Value(Builder((int(pick(rng, [1, 4, 5])), 2)))
+    whole = x.map(call(pick(rng, ["floor", "round"]), X * 4) + 3, "index", "index")
+    table = ops.Lookup(rng.normal(0, 0.7, (7, 3)))
+    found = whole.then(table, part="table").reshape((x.shape[0], 6))
+    x = concat([found, x.map(call("pow", call("abs", X) + 0.5, X * 0.7), "power", "power")], 1)
+    blocks = [_random_recurrence, _random_attention, _random_recurrence]
+    for at in rng.permutation(3)[:2]:
+        x = _decorate(rng, blocks[at](rng, x), False)
+    return x
+
+
+def _random_volume(rng):
+    x = Value(Builder((2, 4, 5, 6)))
+    for _ in range(2):
+        kernel = tuple(int(n) for n in rng.integers(1, 4, 3))
+        stride, dilation = rng.integers(1, 3, (2, 3))
+        window = functional.window(kernel, stride, dilation * (np.array(kernel) // 2), dilation)
+        x = _decorate(rng, random_layer(rng, x, 4, window, kernel), True)
+        if min(x.shape[1:]) >= 2:
+            x = pick(rng, [pooling.max_pool, pooling.avg_pool])(3, x, 2, 1, int(rng.integers(2)))
+    return x
+
+
+def mixed_graph(seed):
+    """A second series, of the ops and forms of convolution that `random_graph` leaves out."""
+    rng = np.random.default_rng([seed, 1])
+    x = (_random_sequence, _random_volume)[seed % 2](rng)
+    return verify(random_layer(rng, x.reshape((int(np.prod(x.shape)),)), 3).finish())

@@ -21,8 +21,8 @@ _SETTINGS = "base_activation grid_range kernel_size stride padding dilation grou
 
 
 def _convolutions(prefix: str, settings: str, *lists: str) -> Library:
-    own = " ".join(f"{prefix}Conv{n}DLayer" for n in "21N")
-    parts = {f"{name}.N": "nn.Conv2d nn.Conv1d" for name in lists}
+    own = " ".join(f"{prefix}Conv{n}DLayer" for n in "213N")
+    parts = {f"{name}.N": "nn.Conv2d nn.Conv1d nn.Conv3d" for name in lists}
     return Library({"": own, **parts}, f"{_SETTINGS} {settings}")
 
 

@@ -1,0 +1,110 @@
+"""A convolution as plain loops, for those that a target's own kernels do not take.
+
+Features are computed once, into padded planes [input][slot]. Each weight then sweeps over all of
+one output's positions, so the innermost loop carries nothing.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from kanc.backends.cfamily.code import Code, literal, offset, plus, scaled
+from kanc.backends.cfamily.expressions import assign
+from kanc.backends.cfamily.planes import Planes, space
+from kanc.ir.arrays import Shape
+from kanc.ir.integer import IntegerForm
+from kanc.ir.layers import Branch, Kan
+
+
+def emit_convolution(code: Code, layer: Kan, shapes: Sequence[Shape]) -> None:
+    """On one row held in flat arrays `x0`, perhaps `x1`, and `y`."""
+    writer = _Writer(code, layer, shapes)
+    writer.declare()
+    for branch in layer.branches():
+        writer.fill(branch)
+    with code.repeat("output", [("o", layer.outputs)]) as (o,):
+        writer.multiply(o)
+        writer.drain(o)
+
+
+class _Writer:
+    def __init__(self, code: Code, layer: Kan, shapes: Sequence[Shape]) -> None:
+        self.code, self.layer, self.shapes = code, layer, shapes
+        self.planes, self.form = Planes(layer, shapes[0]), layer.integer
+        self.features, self.sums = ("words", "totals") if self.form else ("features", "sums")
+        self.zero = "0" if self.form else "0.0f"
+        self.positions = math.prod(self.planes.result)
+        self.count = layer.inputs * layer.slots  # of planes
+
+    def declare(self) -> None:
+        code, size = self.code, self.count * self.planes.area
+        code.scratch("int16_t" if self.form else "float", self.features, size)
+        code.scratch("int32_t" if self.form else "float", self.sums, self.positions)
+        if self.planes.is_padded:
+            with code.sweep("pad", [("p", size)]) as (p,):
+                code(f"{self.features}[{p}] = {self.zero};")
+
+    def fill(self, branch: Branch) -> None:
+        code, layer, planes = self.code, self.layer, self.planes
+        operand = branch.operand % len(self.shapes)
+        axes = [("i", layer.inputs), ("j", branch.count), *space(planes.size)]
+        with code.sweep("feature", axes) as (i, j, *at):
+            x = f"x{operand}[{offset([i, *at], (layer.inputs, *planes.size))}]"
+            slot = plus(branch.slots.start, j)
+            plane = scaled(plus(scaled(i, layer.slots), slot), planes.area)
+            target = f"{self.features}[{plus(plane, planes.element(at), planes.corner)}]"
+            if self.form is None:
+                values = {name: code.lookup(name, t, [i, j]) for name, t in branch.tables.items()}
+                assign(code, target, branch.expr, {**values, "x": x})
+            else:
+                code(f"{target} = {self._tabulated(self.form, x, operand, i, slot)};")
+
+    def _tabulated(self, form: IntegerForm, x: str, operand: int, i: str, slot: str) -> str:
+        code, shift = self.code, form.fraction_bits
+        low = code.lookup(f"low{operand}", form.low[operand], [i])
+        rate = code.lookup(f"rate{operand}", form.rate[operand], [i])
+        code(f"const int32_t code = kan_code(({x} - {low}) * {rate}, {literal(form.top)});")
+        code.spend(["sub", "mul", "max", "min", "add"])
+        used, row = np.unique(form.row, return_inverse=True)
+        table = code.table("table", form.table[used])
+        start = code.lookup("starts", row.reshape(form.row.shape) * form.table.shape[1], [i, slot])
+        if not shift:
+            return f"{table}[{plus(start, 'code')}]"
+        code(f"const int32_t at = {plus(start, f'(code >> {shift})')};")
+        code.spend(["int multiply", "int multiply", "int add"], ["int multiply", "int add"])
+        part = f"code & {(1 << shift) - 1}"
+        return f"(int16_t)kan_between({table}[at], {table}[at + 1], {part}, {shift})"
+
+    def multiply(self, o: str) -> None:
+        code, layer, planes = self.code, self.layer, self.planes
+        weights = layer.weight.reshape(layer.outputs, -1, layer.slots, layer.taps)
+        with code.sweep("clear", [("p", self.positions)]) as (p,):
+            code(f"{self.sums}[{p}] = {self.zero};")
+        with code.repeat("weight", list(zip("isk", weights.shape[1:], strict=True))) as (i, s, k):
+            weight = code.lookup("weights", weights, [o, i, s, k])
+            if self.form and self.form.base_shift and layer.first_term:
+                gain = 1 << self.form.base_shift
+                weight += f" * ({s} == 0 ? {gain} : 1)" if layer.terms else f" * {gain}"
+            plane = scaled(plus(scaled(i, layer.slots), s), planes.area)
+            code(
+                f"const {'int32_t' if self.form else 'float'} weight = {weight};",
+                f"const int first = {plus(plane, code.lookup('taps', planes.offsets(1)[0], [k]))};",
+            )
+            with code.sweep("product", space(planes.result)) as at:
+                code.independent(self.sums)
+                feature = f"{self.features}[{plus('first', planes.window(at))}]"
+                code(f"{self.sums}[{offset(at, planes.result)}] += weight * {feature};")
+                code.spend(["int multiply", "int add"] if self.form else ["mul", "add"])
+
+    def drain(self, o: str) -> None:
+        code, layer = self.code, self.layer
+        with code.sweep("drain", [("p", self.positions)]) as (p,):
+            value = f"{'(float)' * bool(self.form)}{self.sums}[{p}]"
+            if layer.scale is not None:
+                scale = layer.rescale() if self.form else layer.scale
+                value += f" * {code.lookup('scale', scale, [o])}"
+                code.spend([*["int to float"] * bool(self.form), "mul"])
+            place = offset([o, p], (layer.outputs, self.positions))
+            code(f"y[{place}] = {value} + {code.lookup('bias', layer.bias, [o])};")
+            code.spend(["add"])
