@@ -10,6 +10,7 @@ import numpy.typing as npt
 
 Array = npt.NDArray[Any]
 Shape = tuple[int, ...]  # never includes the batch axis
+OPTIONAL = {"optional": True}  # marks a field that files leave out while it has its default
 
 
 def frozen(array: Array) -> Array:

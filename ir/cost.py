@@ -31,7 +31,7 @@ class Tally:
 
 def layer_cost(layer: Layer) -> Tally:
     origin = layer.dense
-    dense = len(origin.outputs) * len(origin.inputs) * origin.slots * layer.taps
+    dense = len(origin.outputs) * len(origin.inputs) // origin.groups * origin.slots * layer.taps
     active = float(layer.activity().sum(dtype=np.float64)) * layer.taps
     stored = layer.weight.size
     return Tally(stored, -(-stored * layer.bits // 8), dense, active, active * layer.bits)

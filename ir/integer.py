@@ -80,20 +80,20 @@ class IntegerForm(Record):
     def for_inputs(self, kept: Array) -> "IntegerForm":
         return replace(self, low=self.low[:, kept], rate=self.rate[:, kept], row=self.row[kept])
 
-    def verify(self, weight: Array, weight_bits: int, first_term: int, operands: int) -> None:
+    def verify(
+        self, weight: Array, weight_bits: int, first_term: int, operands: int, groups: int = 1
+    ) -> None:
+        inputs = weight.shape[1] * groups
         require(weight.dtype == np.int8, "an integer layer needs integer weights")
         require(4 <= self.bits <= 16, "activations take 4 to 16 bits")
         require(0 <= self.base_shift <= 15 and 0 < self.step < np.inf, "the feature scale is wrong")
-        require(
-            self.low.shape == self.rate.shape == (operands, weight.shape[1]),
-            "the ranges are misshapen",
-        )
+        require(self.low.shape == self.rate.shape == (operands, inputs), "the ranges are misshapen")
         require(self.low.dtype == self.rate.dtype == np.float32, "the ranges must hold floats")
         require(self.table.ndim == 2 and self.table.dtype == np.int16, "the table must be int16")
         sizes = [(1 << n) + 1 for n in range(4, self.bits)] if self.bits > 8 else [self.top + 1]
         require(self.table.shape[1] in sizes, "the table has the wrong length")
         require(
-            self.row.shape == weight.shape[1:3] and self.row.dtype.kind == "i",
+            self.row.shape == (inputs, weight.shape[2]) and self.row.dtype.kind == "i",
             "the rows are misshapen",
         )
         require(self.row.min() >= 0 and self.row.max() < len(self.table), "a row is out of range")

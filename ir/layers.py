@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
-from kanc.ir.arrays import Array, Record, Shape, along
+from kanc.ir.arrays import OPTIONAL, Array, Record, Shape, along, some
 from kanc.ir.basis import Basis
 from kanc.ir.errors import require
 from kanc.ir.expr import Expr
@@ -31,6 +31,7 @@ class Origin(Record):
     outputs: Array  # bool [dense out]
     inputs: Array  # bool [dense in]
     slots: int
+    groups: int = field(default=1, metadata=OPTIONAL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,9 @@ class Layer(Op):
     """y[o] = bias[o] + the sum over inputs i and slots s of weight[o, i, s] * feature[i, s].
 
     A slot is the base or one term. The base, where there is one, comes first.
+
+    A convolution may split its inputs and its outputs into `groups` equal runs, each run of outputs
+    reading one run of inputs. Then in the weights, the mask and the gates, `in` spans one group.
     """
 
     weight: Array  # [out, in, slots, *kernel]: float32, or int8 codes to multiply by `scale`
@@ -71,6 +75,7 @@ class Layer(Op):
     mask: Array | None = None  # bool [out, in, slots]: the support; weights outside it are zero
     gates: Gates | None = None
     origin: Origin | None = None
+    groups: int = field(default=1, metadata=OPTIONAL)
 
     @property
     def outputs(self) -> int:
@@ -78,7 +83,16 @@ class Layer(Op):
 
     @property
     def inputs(self) -> int:
+        return self.fan_in * self.groups
+
+    @property
+    def fan_in(self) -> int:
+        """The inputs that one output reads."""
         return int(self.weight.shape[1])
+
+    @property
+    def is_depthwise(self) -> bool:
+        return self.groups > 1 and self.fan_in == 1
 
     @property
     def slots(self) -> int:
@@ -107,8 +121,31 @@ class Layer(Op):
 
     @property
     def dense(self) -> Origin:
-        whole = Origin(np.ones(self.outputs, bool), np.ones(self.inputs, bool), self.slots)
-        return self.origin or whole
+        units = np.ones(self.outputs, bool), np.ones(self.inputs, bool)
+        return self.origin or Origin(*units, self.slots, self.groups)
+
+    @property
+    def used(self) -> Array:
+        """bool [in, slots]: the features that some output reads."""
+        return some(self.by_input(self.support), 0)
+
+    def by_input(self, per_edge: Array) -> Array:
+        """[out, in of a group, ...] as [out of a group, in, ...], with a column for each input."""
+        split = per_edge.reshape(self.groups, -1, *per_edge.shape[1:])
+        return split.swapaxes(0, 1).reshape(-1, self.inputs, *per_edge.shape[2:])
+
+    def by_output(self, columns: Array) -> Array:
+        """The inverse of `by_input`."""
+        split = columns.reshape(-1, self.groups, self.fan_in, *columns.shape[2:])
+        return split.swapaxes(0, 1).reshape(-1, *split.shape[2:])
+
+    def for_outputs(self, shared: Array) -> Array:
+        """[1 or out, ...], from an entry for each run of outputs that share their features."""
+        return shared if len(shared) == 1 else np.repeat(shared, self.outputs // len(shared), 0)
+
+    def on_edges(self, per_input: Array) -> Array:
+        """[in, ...] as [1 or out, in of a group, ...], to broadcast against the edges."""
+        return self.for_outputs(self.by_output(per_input[None]))
 
     def axis(self, rank: int) -> int:
         """The axis of the units: first for a convolution, else last."""
@@ -162,6 +199,7 @@ class Layer(Op):
     def _verify_weights(self) -> None:
         require(self.weight.ndim >= 3 and self.weight.size, "weight must be [out, in, slots, ...]")
         edges = self.weight.shape[:3]
+        require(self.groups >= 1 and not self.outputs % self.groups, "the groups are unequal")
         require(self.bias.shape == edges[:1], "the bias is misshapen")
         if self.scale is None:
             require(self.bits == FLOAT_BITS, f"{self.bits}-bit weights need a scale")
@@ -181,11 +219,12 @@ class Layer(Op):
         if self.origin is not None:
             flags = (self.origin.outputs, self.origin.inputs)
             require(all(f.ndim == 1 and f.dtype == bool for f in flags), "the origin is misshapen")
-            fits = tuple(f.sum() for f in flags) == edges[:2] and self.origin.slots >= self.slots
+            fits = tuple(f.sum() for f in flags) == (self.outputs, self.inputs)
+            fits &= self.origin.slots >= self.slots and self.origin.groups >= self.groups
             require(fits, "the origin does not hold this layer")
 
     def _dense_shape(self, shape: Shape) -> Shape:
-        require(not self.kernel, "a kernel needs a window")
+        require(not self.kernel and self.groups == 1, "a kernel or groups need a window")
         require(shape[-1] == self.inputs, f"takes {self.inputs} features, but gets {shape[-1]}")
         return (*shape[:-1], self.outputs)
 
@@ -234,7 +273,7 @@ class Kan(Layer):
             self.base.verify({"x"})
         self._verify_terms()
         if self.integer is not None:
-            self.integer.verify(self.weight, self.bits, self.first_term, len(inputs))
+            self.integer.verify(self.weight, self.bits, self.first_term, len(inputs), self.groups)
         shape = inputs[0]
         if self.window is None:
             return self._dense_shape(shape)
@@ -299,12 +338,16 @@ def kan(
     base_weight: Array | None = None,
     bias: Array | None = None,
     window: Window | None = None,
+    groups: int = 1,
 ) -> Kan:
-    """A layer from `coef` [out, in, terms, *kernel] and `base_weight` [out, in, *kernel]."""
+    """A layer from `coef` [out, in, terms, *kernel] and `base_weight` [out, in, *kernel].
+
+    With `groups`, their `in` is that of one group, while the basis still covers every input.
+    """
     parts = [] if base_weight is None else [base_weight[:, :, None]]
     parts += [] if coef is None else [coef]
     shapes = {part.shape[:2] + part.shape[3:] for part in parts}
     require(len(shapes) == 1, "the base weights and the coefficients differ in shape")
     weight = np.concatenate(parts, 2, dtype=np.float32)
     bias = np.zeros(len(weight)) if bias is None else bias
-    return Kan(weight=weight, bias=bias, base=base, basis=basis, window=window)
+    return Kan(weight=weight, bias=bias, base=base, basis=basis, window=window, groups=groups)

@@ -74,6 +74,7 @@ def _state(layer: Layer) -> list[str]:
         if (w := layer.window) is not None:
             lines.append(
                 f"window: stride={w.stride} dilation={w.dilation} pad={w.before}+{w.after}"
+                + f" groups={layer.groups}" * (layer.groups > 1)
             )
     if layer.scale is not None:
         lines.append(f"scale: {layer.scale.min():.3g} to {layer.scale.max():.3g}")

@@ -53,7 +53,8 @@ class Gather(_Compacting):
     def apply(self, graph: Graph, context: Context) -> Graph:
         graph = gather_graph(graph)
         for name, layer in graph.layers.items():
-            live = layer.support[layer.support.any((1, 2))][:, layer.support.any((0, 2))]
+            support = layer.by_input(layer.support)
+            live = support[support.any((1, 2))][:, support.any((0, 2))]
             if masked := int((~live).sum()) * layer.taps:
                 ragged = (live != live[:1]).any()
                 why = (

@@ -26,7 +26,10 @@ class DropDead(Pruning):
         if constant:
             means, layers = resting_features(graph), graph.layers
             graph = graph.with_ops(
-                {n: narrowed(layers[n], ~flags[:, None], means[n]) for n, flags in constant.items()}
+                {
+                    n: narrowed(layers[n], layers[n].on_edges(~flags[:, None]), means[n])
+                    for n, flags in constant.items()
+                }
             )
         live, unread = liveness(graph), {}
         for name, layer in graph.layers.items():
@@ -41,4 +44,4 @@ def _without_zeros(layer: Layer) -> Layer:
     edges = some(nonzero, 2, keepdims=True)
     if layer.scale is not None:  # rounding zeroes many an edge that a refit could still use
         edges = some(edges, 1, keepdims=True)
-    return layer.masked(edges & nonzero.any(0))
+    return layer.masked(edges & layer.on_edges(some(layer.by_input(nonzero), 0)))

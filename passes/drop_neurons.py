@@ -26,7 +26,7 @@ class NeuronBudget(Scored):
     )
 
     def ratios(self, units: Units) -> dict[str, float]:
-        keep, hidden = self.keep, [name for name, written in units.written.items() if written.any()]
+        keep, hidden = self.keep, units.hidden
         if keep is None:
             return dict.fromkeys(hidden, 1.0)
         if isinstance(keep, tuple) and len(keep) == len(set(map(source_layer, hidden))) + 1:
@@ -56,7 +56,9 @@ class DropNeurons(NeuronBudget):
         from_data = self.chosen_score(context) == "data"
         moments = context.moments(graph) if from_data else {}
         read = {
-            name: input_scores(layer, moments[name]) if from_data else magnitude(layer).sum((0, 2))
+            name: input_scores(layer, moments[name])
+            if from_data
+            else layer.by_input(magnitude(layer)).sum((0, 2))
             for name, layer in graph.layers.items()
         }
         scores = np.zeros(units.count)
@@ -78,7 +80,7 @@ class DropNeurons(NeuronBudget):
         means = {name: m.mean for name, m in moments.items()} or resting_features(graph)
         return graph.with_ops(
             {
-                name: narrowed(layer, ~dropped[name][:, None], means[name])
+                name: narrowed(layer, layer.on_edges(~dropped[name][:, None]), means[name])
                 for name, layer in graph.layers.items()
                 if dropped[name].any()
             }
@@ -91,6 +93,6 @@ def _losers(graph: Graph, units: Units, scores: Array, ratios: dict[str, float])
     for names, members in units.stages():
         members = members[in_use[members]]
         pinned = max(int((units.written[name] == PINNED).sum()) for name in names)
-        count = share_of(max(ratios[name] for name in names), len(members) + pinned) - pinned
+        count = share_of(max(ratios.get(name, 0) for name in names), len(members) + pinned) - pinned
         gone[members] = ~top(scores[members], max(count, 0))
     return gone

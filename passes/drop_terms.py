@@ -90,7 +90,9 @@ class DropTerms(TermBudget):
 
     def _best(self, layer: Layer, scores: Array, k: int) -> Array:
         over = {"edge": (), "input": (0,), "layer": (0, 1)}[self.share]
-        return top(scores[:, :, layer.first_term :].sum(over, np.float64, keepdims=True), k)
+        terms = layer.by_input(scores[:, :, layer.first_term :])
+        best = top(terms.sum(over, np.float64, keepdims=True), k)
+        return layer.by_output(np.broadcast_to(best, terms.shape))
 
 
 def _best_overall(graph: Graph, scores: dict[str, Array], ratio: float) -> dict[str, Array]:

@@ -114,7 +114,7 @@ def _emit_node(code: Source, graph: Graph, number: int, node: Node, places: dict
     result = graph.shapes[node.name]
     code(f"/* {identifier(mnemonic(op))}: {', '.join(map(show, shapes))} to {show(result)} */")
     borrows = isinstance(op, Kan | Recurrent)
-    if isinstance(op, Kan):
+    if isinstance(op, Kan) and op.groups == 1:
         (emit_integer_layer if op.integer else emit_float_layer)(code, op, shapes)
     else:
         with code.function(len(shapes), borrows), code.block("for (int r = 0; r < rows; r++)"):

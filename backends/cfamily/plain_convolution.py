@@ -1,7 +1,7 @@
 """A convolution as plain loops, for those that a target's own kernels do not take.
 
-Features are computed once, into padded planes [input][slot]. Each weight then sweeps over all of
-one output's positions, so the innermost loop carries nothing.
+A group's features are computed once, into padded planes [input][slot]. Each weight then sweeps over
+all of one output's positions, so the innermost loop carries nothing.
 """
 
 import math
@@ -21,11 +21,13 @@ def emit_convolution(code: Code, layer: Kan, shapes: Sequence[Shape]) -> None:
     """On one row held in flat arrays `x0`, perhaps `x1`, and `y`."""
     writer = _Writer(code, layer, shapes)
     writer.declare()
-    for branch in layer.branches():
-        writer.fill(branch)
-    with code.repeat("output", [("o", layer.outputs)]) as (o,):
-        writer.multiply(o)
-        writer.drain(o)
+    each = layer.outputs // layer.groups
+    with code.repeat("group", [("g", layer.groups)]) as (g,):
+        for branch in layer.branches():
+            writer.fill(branch, g)
+        with code.repeat("output", [("o", each)]) as (o,):
+            writer.multiply(plus(scaled(g, each), o))
+            writer.drain(plus(scaled(g, each), o))
 
 
 class _Writer:
@@ -35,7 +37,7 @@ class _Writer:
         self.features, self.sums = ("words", "totals") if self.form else ("features", "sums")
         self.zero = "0" if self.form else "0.0f"
         self.positions = math.prod(self.planes.result)
-        self.count = layer.inputs * layer.slots  # of planes
+        self.count = layer.fan_in * layer.slots  # of planes
 
     def declare(self) -> None:
         code, size = self.code, self.count * self.planes.area
@@ -45,14 +47,15 @@ class _Writer:
             with code.sweep("pad", [("p", size)]) as (p,):
                 code(f"{self.features}[{p}] = {self.zero};")
 
-    def fill(self, branch: Branch) -> None:
+    def fill(self, branch: Branch, group: str) -> None:
         code, layer, planes = self.code, self.layer, self.planes
         operand = branch.operand % len(self.shapes)
-        axes = [("i", layer.inputs), ("j", branch.count), *space(planes.size)]
-        with code.sweep("feature", axes) as (i, j, *at):
+        axes = [("c", layer.fan_in), ("j", branch.count), *space(planes.size)]
+        with code.sweep("feature", axes) as (c, j, *at):
+            i = plus(scaled(group, layer.fan_in), c)
             x = f"x{operand}[{offset([i, *at], (layer.inputs, *planes.size))}]"
             slot = plus(branch.slots.start, j)
-            plane = scaled(plus(scaled(i, layer.slots), slot), planes.area)
+            plane = scaled(plus(scaled(c, layer.slots), slot), planes.area)
             target = f"{self.features}[{plus(plane, planes.element(at), planes.corner)}]"
             if self.form is None:
                 values = {name: code.lookup(name, t, [i, j]) for name, t in branch.tables.items()}

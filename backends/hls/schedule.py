@@ -24,7 +24,7 @@ class Option:
 
 def has_lanes(layer: Kan) -> bool:
     """Whether a line buffer can serve the layer. Any other is plain loops, a product a cycle."""
-    return len(layer.kernel) < 3
+    return len(layer.kernel) < 3 and layer.groups == 1
 
 
 def candidates(layer: Kan, streamed: bool) -> list[Lanes]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from onnx import TensorProto
 
-from kanc.backends.onnx.layers import convolve
+from kanc.backends.onnx.layers import by_group, convolve
 from kanc.backends.onnx.writer import Writer
 from kanc.ir.arrays import Array, Shape, along, collapse
 from kanc.ir.integer import IntegerForm, feature_span
@@ -95,6 +95,8 @@ class _Lowering:
         weights = self._weights(product, slots_first=singly)
         if not shift:
             features = (self._singly if singly else self._by_input)(codes, rows, zero, np.uint8)
+            if singly:
+                features = by_group(self.writer, self.layer, features, rows.shape[1], self.row)
             return self._multiply(features, weights, zero, rows.shape[1])
         unit = _whole(1 << shift)
         segment = op("Div", codes, unit)
@@ -178,4 +180,4 @@ class _Lowering:
         if window is None:
             return self.writer.op("MatMulInteger", features, weights, *([offset] if zero else []))
         operands = (features, weights, offset, np.array(128, np.uint8))
-        return convolve(self.writer, "ConvInteger", window, self.layer.kernel, *operands)
+        return convolve(self.writer, "ConvInteger", self.layer, *operands)

@@ -4,13 +4,16 @@ Terms are laid out [rows, k, in], so that each broadcast runs along contiguous i
 gets a product of its own, chained through Gemm's addend, which saves copying the features.
 """
 
+import math
+from typing import Any
+
 import numpy as np
 from onnx import TensorProto
 
 from kanc.backends.onnx.writer import Operand, Writer
 from kanc.ir.arrays import Array, Shape, along
 from kanc.ir.expr import Expr, split_gain
-from kanc.ir.layers import Branch, Edges, Kan, Layer, Window
+from kanc.ir.layers import Branch, Edges, Kan, Layer
 
 
 def lower_kan(writer: Writer, layer: Kan, inputs: list[str], shape: Shape) -> str:
@@ -31,14 +34,28 @@ def lower_kan(writer: Writer, layer: Kan, inputs: list[str], shape: Shape) -> st
             continue
         weights = _weights(writer, layer, weight, 0, gain)
         bias = [] if isinstance(y, str) else [y]
-        part = convolve(writer, "Conv", window, layer.kernel, features, weights, *bias)
+        features = by_group(writer, layer, features, branch.count, shape)
+        part = convolve(writer, "Conv", layer, features, weights, *bias)
         y = writer.op("Add", part, y) if isinstance(y, str) else part
     return writer.reshape(str(y), (*shape[:-1], layer.outputs)) if leading else str(y)
 
 
-def convolve(writer: Writer, kind: str, window: Window, kernel: Shape, *inputs: Operand) -> str:
+def by_group(writer: Writer, layer: Kan, features: str, count: int, shape: Shape) -> str:
+    """[rows, count * in, *space] reordered, so that each group's features lie together."""
+    if layer.groups == 1 or count == 1:
+        return features
+    split = writer.reshape(features, (count, layer.groups, math.prod(shape) // layer.groups))
+    moved = writer.op("Transpose", split, perm=[0, 2, 1, 3])
+    return writer.reshape(moved, (count * shape[0], *shape[1:]))
+
+
+def convolve(writer: Writer, kind: str, layer: Kan, *inputs: Operand) -> str:
     """A `Conv` or a `ConvInteger`."""
-    sliding = {"dilations": window.dilation, "pads": window.before + window.after}
+    window, kernel = layer.window, layer.kernel
+    assert window is not None
+    sliding: dict[str, Any] = {"dilations": window.dilation, "pads": window.before + window.after}
+    if layer.groups > 1:
+        sliding["group"] = layer.groups
     if max(kernel) > 1 or max(window.stride) == 1:
         return writer.op(kind, *inputs, strides=window.stride, **sliding)
     # OpenVINO moves the stride of a one-tap kernel up the graph, even past padding or a split.

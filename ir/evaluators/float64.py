@@ -105,8 +105,16 @@ def _contract(op: Kan, values: Array, weight: Array) -> Array:
         starts = np.multiply(tap, window.dilation)
         spans = zip(starts, sizes, window.stride, strict=True)
         seen = values[:, *(slice(at, at + (n - 1) * step + 1, step) for at, n, step in spans)]
-        y += np.tensordot(seen, weight[..., *tap], ([-2, -1], [1, 2]))
+        y += _product(seen, weight[..., *tap], op.groups)
     return y
+
+
+def _product(values: Array, weight: Array, groups: int) -> Array:
+    if groups == 1:
+        return np.tensordot(values, weight, ([-2, -1], [1, 2]))
+    outer, depth = values.shape[:-2], weight[0].size
+    split = values.reshape(*outer, groups, depth), weight.reshape(groups, -1, depth)
+    return np.asarray(np.einsum("...gi,goi->...go", *split)).reshape(*outer, -1)
 
 
 @_run.register

@@ -30,7 +30,7 @@ from kanc.ir.evaluators.torch_ops import (
 )
 from kanc.ir.expr import split_gain
 from kanc.ir.graph import Graph, Node
-from kanc.ir.layers import FLOAT_BITS, Branch, Edges, Kan, Layer, Window
+from kanc.ir.layers import FLOAT_BITS, Branch, Edges, Kan, Layer
 
 __all__ = [
     "PRIMITIVES",
@@ -105,7 +105,7 @@ class KanModule(LayerModule):
         # One split has one gradient, where each slice would have its own of the full size.
         weights = weight.split([branch.count for branch in self.branches], 1)
         for index, values in enumerate(self._unscaled(inputs)):
-            part = _contract(self.op.window, values, weights[index].flatten(1, 2))
+            part = _contract(self.op, values, weights[index].flatten(1, 2))
             y = torch.add(y, part, alpha=self.gains[index])
         return y
 
@@ -122,14 +122,16 @@ def _function(op: Kan, branch: Branch) -> Function:
     return LocalFunction(expr, tables, starts, op.basis.span)
 
 
-def _contract(window: Window | None, values: Tensor, weight: Tensor) -> Tensor:
-    if window is None:
+def _contract(layer: Kan, values: Tensor, weight: Tensor) -> Tensor:
+    if (window := layer.window) is None:
         return F.linear(values.flatten(-2), weight)
+    if layer.groups > 1:  # each group's features must lie together
+        values = values.unflatten(2, (layer.groups, -1)).transpose(1, 2).flatten(1, 2)
     values, padding = values.flatten(1, 2), window.before
     if window.before != window.after:
         values, padding = pad(values, window.before, window.after), (0,) * len(padding)
     convolve = (F.conv1d, F.conv2d, F.conv3d)[len(window.stride) - 1]
-    return convolve(values, weight, None, window.stride, padding, window.dilation)
+    return convolve(values, weight, None, window.stride, padding, window.dilation, layer.groups)
 
 
 class IntegerModule(OpModule):
@@ -167,7 +169,7 @@ class IntegerModule(OpModule):
                 rise = torch.take(self.table, index + 1) - values
                 values = values + rise * (codes % (1 << shift)) // (1 << shift)
             part = _contract(
-                self.op.window, values.double(), self.weight[:, branch.slots].flatten(1, 2).double()
+                self.op, values.double(), self.weight[:, branch.slots].flatten(1, 2).double()
             )
             parts.append(
                 part * (1 << form.base_shift if branch.slots.start < self.op.first_term else 1)

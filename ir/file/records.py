@@ -4,7 +4,7 @@ import math
 import typing
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import Field, fields
 from functools import cache
 from types import NoneType, UnionType
 from typing import Any
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from kanc.ir import ops
-from kanc.ir.arrays import Array, Record
+from kanc.ir.arrays import OPTIONAL, Array, Record
 from kanc.ir.errors import require
 from kanc.ir.expr import Expr, const, var
 from kanc.ir.file.packing import pack, unpack
@@ -31,6 +31,11 @@ _PLAIN_OPS = (
 _OPS: dict[str, type[ops.Op]] = {kind.__name__.lower(): kind for kind in (Kan, Edges, *_PLAIN_OPS)}
 
 
+def _is_implied(field: Field[Any], value: object) -> bool:
+    """Leaving these out lets earlier releases open every file that has no use for the field."""
+    return value == field.default if field.metadata == OPTIONAL else value is None is field.default
+
+
 class Writer:
     """Arrays of one type share a tensor, since each tensor costs a line of safetensors' header."""
 
@@ -45,7 +50,7 @@ class Writer:
     def encode(self, value: object) -> object:
         if isinstance(value, Record):
             state = ((field, getattr(value, field.name)) for field in fields(value))
-            return {f.name: self.encode(v) for f, v in state if not (v is None is f.default)}
+            return {f.name: self.encode(v) for f, v in state if not _is_implied(f, v)}
         if isinstance(value, Mapping):
             return {name: self.encode(table) for name, table in value.items()}
         if isinstance(value, Expr):

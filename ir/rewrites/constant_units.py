@@ -10,7 +10,7 @@ from kanc.ir.layers import Edges, Kan, Layer
 
 
 def resting_features(graph: Graph) -> dict[str, Array]:
-    """Each layer's mean features [1 or out, in, slots, 1] for an input of zeros."""
+    """Each layer's mean features for an input of zeros, shaped as `Moments.mean` is."""
     found = {}
 
     def run(node: Node, inputs: list[Array]) -> Array:
@@ -18,7 +18,7 @@ def resting_features(graph: Graph) -> dict[str, Array]:
             axis = node.op.axis(inputs[0].ndim - 1) + 1
             rows = [np.moveaxis(x, axis, -1).reshape(-1, node.op.inputs) for x in inputs]
             if isinstance(node.op, Kan):
-                values = features(node.op, *rows).mean(0)[None]
+                values = node.op.by_output(features(node.op, *rows).mean(0)[None])
             elif isinstance(node.op, Edges):
                 values = compute(node.op.expr, {"x": rows[0][:, None], **node.op.tables})
                 values = values.mean(0)[..., None]
@@ -44,7 +44,9 @@ def constant_inputs(graph: Graph) -> dict[str, Array]:
             moving = np.logical_or.reduce(inputs).any(other_axes(axis + 1, varies.ndim))
             # Only whole vectors are sure to be the same at every position.
             found[node.name] = ~moving & (len(shape) == 1)
-            varies = along(some(op.support[:, moving], (1, 2)), axis, len(shape))
+            varies = along(
+                some(op.support & op.on_edges(moving)[..., None], (1, 2)), axis, len(shape)
+            )
         elif isinstance(op, ops.Pointwise):
             varies = varies | inputs[-1]
         elif isinstance(op, ops.Norm):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kanc.ir.arrays import Array, some
+from kanc.ir.arrays import Array
 from kanc.ir.graph import Builder, Graph
 from kanc.ir.layers import Kan
 from kanc.ir.rewrites.slicing import slice_graph
@@ -33,7 +33,7 @@ def gather_graph(graph: Graph) -> Graph:
 
 def _gather(layer: Kan) -> Kan:
     first = layer.first_term
-    used = some(layer.support, 0)
+    used = layer.used
     k = int(used[:, first:].sum(1).max())
     has_base = bool(first and (used[:, 0].any() or not k))
     k = max(k, not has_base)  # a layer keeps at least one slot
@@ -43,8 +43,10 @@ def _gather(layer: Kan) -> Kan:
     terms = np.sort(np.argsort(~used[:, first:], axis=1, kind="stable")[:, :k])
     slots = np.concatenate([np.zeros((layer.inputs, int(has_base)), int), terms + first], 1)
 
+    inputs = np.arange(layer.inputs)[:, None]
+
     def pick(array: Array) -> Array:
-        return np.asarray(array[:, np.arange(layer.inputs)[:, None], slots])
+        return layer.by_output(layer.by_input(array)[:, inputs, slots])
 
     mask = pick(layer.support)
     index = np.take_along_axis(layer.term_index(), terms, 1)
@@ -53,7 +55,7 @@ def _gather(layer: Kan) -> Kan:
         weight=pick(layer.weight),
         mask=None if mask.all() else mask,
         gates=layer.gates and replace(layer.gates, slot=pick(layer.gates.slot)),
-        integer=layer.integer and replace(layer.integer, row=pick(layer.integer.row[None])[0]),
+        integer=layer.integer and replace(layer.integer, row=layer.integer.row[inputs, slots]),
         origin=layer.dense,
         base=layer.base if has_base else None,
         basis=layer.basis if k else None,

@@ -55,7 +55,8 @@ def _layer(old: Layer, new: Layer) -> Layer:
     slots = np.concatenate(
         [np.zeros((len(columns), new.first_term), int), terms + old.first_term], 1
     )
-    edges, places = np.ix_(rows, columns), (rows[:, None, None], columns[:, None], slots)
+    edges = (rows[:, None], new.on_edges(columns % old.fan_in))
+    places = (*(index[..., None] for index in edges), new.on_edges(slots))
 
     if new.scale is None:
         old = replace(old, weight=old.values(), bits=new.bits, scale=None)

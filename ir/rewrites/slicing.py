@@ -14,7 +14,7 @@ from kanc.ir import ops
 from kanc.ir.arrays import Array, Shape, along, other_axes, some
 from kanc.ir.cost import total_cost
 from kanc.ir.graph import INPUT, Builder, Graph
-from kanc.ir.layers import Edges, Kan, Layer, Origin
+from kanc.ir.layers import Edges, Kan, Layer
 
 Live = tuple[Array, ...]  # bool [size], for each axis
 
@@ -126,6 +126,13 @@ def _within(dense: Array, kept: Array) -> Array:
     return flags
 
 
+def _levelled(units: Array, groups: Array) -> Array:
+    """`units` with more set, until each of the live `groups` has as many, and at least one."""
+    flags = units.reshape(len(groups), -1)
+    spare = (flags.sum(1).max(initial=1) - flags.sum(1)) * groups
+    return np.asarray(flags | (np.cumsum(~flags, 1) <= spare[:, None]) & groups[:, None]).ravel()
+
+
 @singledispatch
 def _narrow(op: ops.Op, live: Live, shapes: list[Shape]) -> _Plan:
     return _Plan(op, _whole(op.shape(*shapes)), [_whole(shape) for shape in shapes])
@@ -134,14 +141,15 @@ def _narrow(op: ops.Op, live: Live, shapes: list[Shape]) -> _Plan:
 @_narrow.register
 def _layer(op: Layer, live: Live, shapes: list[Shape]) -> _Plan:
     axis = op.axis(len(live))
-    rows = live[axis]
-    columns = some(op.support[rows], (0, 2))
-    columns[0] |= not columns.any()  # a value is never empty
+    groups = some(live[axis].reshape(op.groups, -1), 1)
+    rows = _levelled(live[axis], groups)
+    columns = _levelled(some(op.by_input(some(op.support, 2) & rows[:, None]), 0), groups)
     gives = _with(_whole(tuple(map(len, live))), axis, rows)
     needs: list[Live | None] = [_with(_whole(shape), axis, columns) for shape in shapes]
     if rows.all() and columns.all():
         return _Plan(op, gives, needs)
-    edges = np.ix_(rows, columns)
+    within = np.flatnonzero(columns).reshape(groups.sum(), -1) % op.fan_in
+    edges = np.flatnonzero(rows)[:, None], np.repeat(within, rows.sum() // len(within), 0)
     mask, gates, dense = op.support[edges], op.gates, op.dense
     layer = replace(
         op,
@@ -150,7 +158,10 @@ def _layer(op: Layer, live: Live, shapes: list[Shape]) -> _Plan:
         scale=None if op.scale is None else op.scale[rows],
         mask=None if mask.all() else mask,
         gates=gates and replace(gates, slot=gates.slot[edges], branch=gates.branch[edges]),
-        origin=Origin(_within(dense.outputs, rows), _within(dense.inputs, columns), dense.slots),
+        origin=replace(
+            dense, outputs=_within(dense.outputs, rows), inputs=_within(dense.inputs, columns)
+        ),
+        groups=len(within),
     )
     if isinstance(layer, Edges):
         layer = replace(layer, tables={name: table[edges] for name, table in layer.tables.items()})

@@ -1,8 +1,9 @@
 """Which neurons and channels can be removed, and what goes with each.
 
 Every output of every layer gets a label, and the labels flow forwards element by element. Outputs
-that meet in an add or a multiply become one unit. A unit is pinned where it reaches the model's
-output, meets the model's input, or is mixed with others by an op that has no weights to mask.
+that meet in an add or a multiply become one unit, as do the two ends of a depthwise layer. A unit
+is pinned where it reaches the model's output, meets the model's input, or is mixed with others by
+an op that has no weights to mask.
 """
 
 from dataclasses import dataclass, replace
@@ -25,6 +26,12 @@ class Units:
     written: dict[str, Array]  # layer: the unit of each output
     read: dict[str, Array]  # layer: the unit of each input
     normalized: dict[str, Array]  # norm: the unit of each entry of its axis
+    followers: frozenset[str] = frozenset()  # depthwise layers: each writes the units that it reads
+
+    @property
+    def hidden(self) -> list[str]:
+        """The layers that have a width of their own to cut."""
+        return [n for n, units in self.written.items() if units.any() and n not in self.followers]
 
     def stages(self) -> list[tuple[list[str], Array]]:
         """Layers that share units, with the removable units of each such set."""
@@ -41,7 +48,7 @@ class Units:
         """bool [count]: the units that some edge reads."""
         used = np.zeros(self.count, bool)
         for name, layer in graph.layers.items():
-            used[self.read[name][layer.support.any((0, 2))]] = True
+            used[self.read[name][layer.used.any(1)]] = True
         return used
 
     def remove(self, graph: Graph, gone: Array) -> Graph:
@@ -65,7 +72,9 @@ def find_units(graph: Graph) -> Units:
     for unit, members in enumerate(components):
         unit_of[list(members)] = unit
     maps = (flow.written, flow.read, flow.normalized)
-    return Units(len(components), *({k: unit_of[v] for k, v in m.items()} for m in maps))
+    written, read, normalized = ({k: unit_of[v] for k, v in m.items()} for m in maps)
+    followers = frozenset(name for name, layer in graph.layers.items() if layer.is_depthwise)
+    return Units(len(components), written, read, normalized, followers)
 
 
 class _Flow:
@@ -110,6 +119,8 @@ class _Flow:
             own = self.written[node.name] = self.labels + np.arange(op.outputs)
             self.labels += op.outputs
             self.links.add_nodes_from(own.tolist())
+            if op.is_depthwise:
+                self.join(own, op.on_edges(self.read[node.name])[:, 0])
             x = own.reshape(-1, *[1] * (len(shape) - axis - 1))
         elif isinstance(op, ops.Pointwise):
             self.join(x, inputs[-1])

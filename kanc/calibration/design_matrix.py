@@ -1,7 +1,7 @@
 """A layer as a linear regression: its features are the design matrix, one row for each sample.
 
-A sample is one position of one data row. Matrices carry a leading group axis: a `Kan` is one
-group, whose outputs share their features, and `Edges` is one group for each output.
+A sample is one position of one data row. Matrices carry a leading group axis: the outputs of
+a group share their features. A `Kan` has its own groups, and `Edges` has one for each output.
 """
 
 import math
@@ -22,7 +22,7 @@ class Design:
     def __init__(self, layer: Layer, inputs: list[Tensor], most: int, seed: int = 0) -> None:
         """Take up to `most` samples of `inputs`, in the order of their rows."""
         self.layer = layer
-        self.groups = layer.outputs if isinstance(layer, Edges) else 1
+        self.groups = layer.outputs if isinstance(layer, Edges) else layer.groups
         self.device = inputs[0].device
         self.valid: Tensor | None = None  # [samples, 1, 1, taps]: false in the padding
         window = layer.window if isinstance(layer, Kan) else None
@@ -59,13 +59,17 @@ class Design:
         stop: int | None = None,
         size: int = CHUNK_ELEMENTS,
     ) -> Iterator[tuple[slice, Tensor]]:
-        """Runs of samples, each with its features [groups, samples, in, slots, taps]."""
+        """Runs of samples, each with its features [groups, samples, in, slots, taps].
+
+        `inputs` chooses among those of each group.
+        """
         layer, stop = self.layer, self.samples if stop is None else stop
-        width = len(range(layer.inputs)[inputs]) * layer.slots * layer.taps * self.groups
+        width = len(range(layer.fan_in)[inputs]) * layer.slots * layer.taps * self.groups
         step = max(256 if self.groups == 1 else 16, size // width)
         for at in range(start, stop, step):
             rows = slice(at, min(at + step, stop))
-            yield rows, self._features([x[rows, inputs] for x in self.inputs], rows, inputs)
+            split = (x[rows].unflatten(1, (layer.groups, -1)) for x in self.inputs)
+            yield rows, self._features([x[:, :, inputs].flatten(1, 2) for x in split], rows, inputs)
 
     def _features(self, xs: list[Tensor], rows: slice, inputs: slice) -> Tensor:
         layer = self.layer
@@ -75,13 +79,15 @@ class Design:
             }
             return compute(layer.expr, {"x": xs[0], **tables})[..., None]
         assert isinstance(layer, Kan)
+        chosen = np.arange(layer.inputs).reshape(layer.groups, -1)[:, inputs].ravel()
         features = xs[0].new_empty((*xs[0].shape[:2], layer.slots, layer.taps))
         for branch in layer.branches():
             # Slots outermost, so that each operation runs along contiguous inputs.
             tables = {
-                name: tensor((t if len(t) == 1 else t[inputs]).T[:, None, :, None]).to(self.device)
+                name: tensor((t if len(t) == 1 else t[chosen]).T[:, None, :, None]).to(self.device)
                 for name, t in branch.tables.items()
             }
             values = compute(branch.expr, {"x": xs[branch.operand][None], **tables})
             features[:, :, branch.slots] = values.permute(1, 2, 0, 3)
-        return (features if self.valid is None else features * self.valid[rows])[None]
+        features = features if self.valid is None else features * self.valid[rows]
+        return features.unflatten(1, (layer.groups, -1)).movedim(1, 0)

@@ -30,7 +30,7 @@ class Regression:
         layer = self.layer = design.layer
         self.design = design
         self.per_input = layer.slots * layer.taps
-        columns = layer.inputs * self.per_input
+        columns = layer.fan_in * self.per_input
         self.dtype = torch.float64 if columns <= _DOUBLE_COLUMNS else torch.float32
 
         def matrix(values: Tensor) -> Tensor:  # [groups, outputs of a group, columns]
@@ -63,8 +63,8 @@ class Regression:
         """The fitted layer. With `tune`, the ridge is chosen on an eighth of the samples."""
         layer, design = self.layer, self.design
         most = max(1, int(BLOCK_COLUMNS / math.sqrt(design.groups)) // self.per_input)
-        size = math.ceil(layer.inputs / math.ceil(layer.inputs / most))
-        blocks = [slice(start, start + size) for start in range(0, layer.inputs, size)]
+        size = math.ceil(layer.fan_in / math.ceil(layer.fan_in / most))
+        blocks = [slice(start, start + size) for start in range(0, layer.fan_in, size)]
         sweeps = 2 if tune and bits == FLOAT_BITS and len(blocks) > 1 else 1
         start, scale = self.weight.clone(), None
         for turn, inputs in enumerate(blocks * sweeps, 1):

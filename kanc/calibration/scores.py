@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from kanc.ir.arrays import Array, some
+from kanc.ir.arrays import Array
 from kanc.ir.layers import FLOAT_BITS, Layer
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def slot_scores(
         return np.ones(shape) if gates is None else gates.value(gates.slot)
     if score == "data":
         assert moments is not None
-        variance = np.diagonal(moments.covariance, 0, 2, 3).clip(min=0)
+        variance = layer.for_outputs(np.diagonal(moments.covariance, 0, 2, 3).clip(min=0))
         return np.asarray(
             (by_tap(layer) ** 2).sum(-1) * variance * moments.sensitivity[:, None, None]
         )
@@ -50,14 +50,15 @@ def slot_scores(
     if score == "coefficient":
         return scores
     assert moments is not None
-    return np.asarray(scores * moments.occupancy)
+    return np.asarray(scores * layer.for_outputs(moments.occupancy))
 
 
 def input_scores(layer: Layer, moments: "Moments") -> Array:
     """[in]: the variance that each input gives the layer's outputs, weighted by sensitivity."""
     weight = by_tap(layer)
-    variance = ((moments.covariance.astype(np.float32) @ weight) * weight).sum((2, 3))
-    return np.asarray(moments.sensitivity @ variance)
+    covariance = layer.for_outputs(moments.covariance.astype(np.float32))
+    variance = ((covariance @ weight) * weight).sum((2, 3))
+    return np.asarray(layer.by_input(moments.sensitivity[:, None] * variance).sum(0))
 
 
 def eliminate_terms(
@@ -67,13 +68,14 @@ def eliminate_terms(
 
     The other features of the same input stand in for a dropped term as far as they can, as in
     Optimal Brain Surgeon, so a term that its neighbours can replace goes first. With `shared`, all
-    inputs drop the same one. Returns the kept slots [in, slots] and the compensated weights.
+    inputs drop the same one. Returns the slots that each edge keeps, and the new weights.
     """
-    covariance, first, inputs = moments.covariance[0], layer.first_term, np.arange(layer.inputs)
-    weight: Array = by_tap(layer).transpose(1, 2, 0, 3).reshape(layer.inputs, layer.slots, -1)
-    importance = np.repeat(moments.sensitivity + 1e-30, layer.taps)
+    first, inputs, used = layer.first_term, np.arange(layer.inputs), layer.used
+    covariance = moments.covariance.reshape(layer.inputs, layer.slots, layer.slots)
+    weight: Array = layer.by_input(by_tap(layer)).transpose(1, 2, 0, 3).reshape(*used.shape, -1)
+    importance = np.repeat(moments.sensitivity + 1e-30, layer.taps).reshape(layer.groups, 1, -1)
+    importance = np.repeat(importance, layer.fan_in, 0)
     energy = (weight * (importance / importance.max()).astype(np.float32)) @ weight.swapaxes(1, 2)
-    used = some(layer.support, 0)
     identity = np.eye(layer.slots)
     level = np.trace(covariance, axis1=1, axis2=2)
     # The ridge keeps a rarely active feature from being given a huge weight.
@@ -94,10 +96,9 @@ def eliminate_terms(
         energy = energy - share * energy[inputs, drop][:, None]
         energy = energy - energy[inputs, :, drop][..., None] * share.swapaxes(1, 2)
         kept[inputs, drop] = False
-    weight = (mixing.astype(np.float32) @ weight).reshape(
-        layer.inputs, layer.slots, layer.outputs, -1
-    )
-    return kept, weight.transpose(2, 0, 1, 3).reshape(layer.weight.shape)
+    weight = (mixing.astype(np.float32) @ weight).reshape(*used.shape, -1, layer.taps)
+    weight = layer.by_output(weight.transpose(2, 0, 1, 3))
+    return layer.on_edges(kept), weight.reshape(layer.weight.shape)
 
 
 def narrowed(layer: Layer, keep: Array, mean: Array | None, weight: Array | None = None) -> Layer:
@@ -109,7 +110,8 @@ def narrowed(layer: Layer, keep: Array, mean: Array | None, weight: Array | None
     new = new if weight is None else new.with_values(weight)
     if mean is None:
         return new
-    lost = ((by_tap(layer) - by_tap(new)) * mean.astype(np.float32)).sum((1, 2, 3), np.float64)
+    mean = layer.for_outputs(mean.astype(np.float32))
+    lost = ((by_tap(layer) - by_tap(new)) * mean).sum((1, 2, 3), np.float64)
     return replace(new, bias=layer.bias + lost)
 
 

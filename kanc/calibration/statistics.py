@@ -22,11 +22,11 @@ _OCCUPIED = 1e-6
 
 @dataclass(frozen=True)
 class Moments:
-    """The leading axis is 1 where outputs share their features, and `out` where they do not."""
+    """A group is a run of outputs that share their features, and `in` spans one group's inputs."""
 
-    mean: Array  # [1 or out, in, slots, taps]
-    covariance: Array  # [1 or out, in, slots, slots], averaged over the taps
-    occupancy: Array  # [1 or out, in, slots]: the share of samples where a feature is not zero
+    mean: Array  # [groups, in, slots, taps]
+    covariance: Array  # [groups, in, slots, slots], averaged over the taps
+    occupancy: Array  # [groups, in, slots]: the share of samples where a feature is not zero
     sensitivity: Array  # [out]: mean square of the model outputs' gradient in this output
 
 

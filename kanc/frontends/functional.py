@@ -70,10 +70,7 @@ def conv(
 ) -> Value:
     spatial_axes(input, weight.ndim - 2)
     slide = window(weight.shape[2:], stride, padding, dilation)
-    weights, biases = np.split(weight, groups), np.split(_or(bias, 0, len(weight)), groups)
-    return grouped(
-        input, groups, lambda x, g: x.then(kan(None, None, X, weights[g], biases[g], slide))
-    )
+    return input.then(kan(None, None, X, weight, bias, slide, groups))
 
 
 def pad(

@@ -65,7 +65,7 @@ def _layer(before: Layer, after: Layer, seen: Array | None) -> dict[str, Any]:
     slots = np.concatenate(
         [np.zeros((after.inputs, after.first_term), int), after.term_index() + has_base], 1
     )
-    used[slots, inputs[:, None]] = some(after.support, 0)
+    used[slots, inputs[:, None]] = after.used
     return {
         "cost": layer_cost(after),
         "neurons": _strip(neurons),
@@ -96,7 +96,9 @@ def _edges(before: Layer, after: Layer, seen: Array | None) -> list[dict[str, An
             (before.dense.inputs, after.dense.inputs),
         )
     ]
-    strength = np.abs(after.values()).reshape(after.outputs, after.inputs, -1).sum(2)
+    strength = after.by_input(
+        np.abs(after.values()).reshape(after.outputs, after.fan_in, -1).sum(2)
+    )
     if seen is None:
         grid = before.basis.grid if isinstance(before, Kan) and before.basis else None
         ranges = np.broadcast_to([-1.0, 1.0] if grid is None else grid, (before.inputs, 2))
@@ -105,7 +107,7 @@ def _edges(before: Layer, after: Layer, seen: Array | None) -> list[dict[str, An
         ranges = np.quantile(columns, [0.005, 0.995], 0).T
     found = []
     for i in np.argsort(-strength.max(0) * (np.ptp(ranges, 1) > 0)[places[1]])[:_EDGES].tolist():
-        o = int(strength[:, i].argmax())
+        o = i // after.fan_in * len(strength) + int(strength[:, i].argmax())
         low, high = ranges[places[1][i]]
         x = np.linspace(low, high, _POINTS)
         curves = np.nan_to_num(
@@ -132,7 +134,7 @@ def _edges(before: Layer, after: Layer, seen: Array | None) -> list[dict[str, An
 
 def _curve(layer: Layer, o: int, i: int, x: Array) -> Array:
     """One edge's function. For a convolution, that of the kernel's middle tap."""
-    weight = layer.values()[o, i].reshape(layer.slots, -1)[:, layer.taps // 2]
+    weight = layer.values()[o, i % layer.fan_in].reshape(layer.slots, -1)[:, layer.taps // 2]
     if isinstance(layer, Edges):
         return np.asarray(
             compute(layer.expr, {"x": x, **{k: t[o, i] for k, t in layer.tables.items()}}) * weight

@@ -29,9 +29,7 @@ class Space:
         layers = graph.layers
         with_basis = {n: op for n, op in layers.items() if isinstance(op, Kan) and op.basis}
         self.terms = {source_layer(name): op.terms for name, op in with_basis.items()}
-        self.widths = {
-            source_layer(n): layers[n].outputs for n, u in self.units.written.items() if u.any()
-        }
+        self.widths = {source_layer(name): layers[name].outputs for name in self.units.hidden}
         self.first = [name for name in layers if reads_the_input(graph, name)]
         self.whole: Setting = {
             **{("k", name): count for name, count in self.terms.items()},
@@ -59,7 +57,10 @@ class Space:
             name: self.share(setting, ("width", source_layer(name))) for name in self.graph.layers
         }
         of_unit = {
-            int(u): shares[name] for name, units in self.units.written.items() for u in units if u
+            int(u): shares[name]
+            for name in self.units.hidden
+            for u in self.units.written[name]
+            if u
         }
         total = 0.0
         for name, op in self.graph.layers.items():
@@ -70,7 +71,15 @@ class Space:
             slots = min(
                 op.slots, setting.get(("k", layer), op.slots) + setting.get(("base", layer), 0)
             )
-            total += op.outputs * shares[name] * inputs * slots * op.taps * setting["bits", layer]
+            total += (
+                op.outputs
+                * shares[name]
+                * inputs
+                / op.groups
+                * slots
+                * op.taps
+                * setting["bits", layer]
+            )
         return total
 
     def moves(self, setting: Setting) -> Iterator[tuple[Knob, Setting]]:

@@ -68,6 +68,7 @@ class Trainable(Network):
         mode = self.training
         for name, mean in means.items():
             step = self.eval().step(name)
+            mean = self.source.layers[name].for_outputs(mean)
             step.centre = tensor(mean.swapaxes(1, 2)).float().reshape(-1, *step.weight.shape[1:])
             step.bias += step.bias - step.weight_and_bias()[1]
         self.train(mode)
@@ -75,7 +76,7 @@ class Trainable(Network):
     def _counts(self, name: str) -> _Counts:
         layer, weight = self.source.layers[name], self._weights[name]
         first, mask = layer.first_term, weight.mask
-        slot = self.step(name).bias.new_ones(()).expand(layer.outputs, layer.slots, layer.inputs)
+        slot = self.step(name).bias.new_ones(()).expand(layer.outputs, layer.slots, layer.fan_in)
         branch = slot[:, 0]
         if (gates := weight.gates) is not None:
             slot = open_logits(gates.slot, gates.relaxation).sigmoid()

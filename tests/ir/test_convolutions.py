@@ -1,13 +1,30 @@
 """Convolutions of three spatial axes or several groups, against torch's own."""
 
+import json
+import zlib
+from dataclasses import replace
+
 import numpy as np
+import pytest
+import safetensors.numpy
 import torch
-from graphs import assert_close, rows_for
+from graphs import assert_close, error, rows_for
+from references import Spline, settled
 from torch import nn
 
 import kanc
+from kanc.frontends import functional
+from kanc.frontends.value import Value
+from kanc.ir.bases.fourier import fourier
+from kanc.ir.cost import total_cost
+from kanc.ir.errors import GraphError
 from kanc.ir.evaluators.interpreter import interpret
 from kanc.ir.evaluators.torch_module import Network
+from kanc.ir.expr import X
+from kanc.ir.file import to_bytes
+from kanc.ir.graph import Builder
+from kanc.ir.layers import kan
+from kanc.search.space import Space
 
 
 def agrees(model, shape):
@@ -31,5 +48,90 @@ def test_three_spatial_axes():
         nn.InstanceNorm3d(3),
         nn.AvgPool3d((2, 3, 2), 2, 1, ceil_mode=True, count_include_pad=False),
         nn.AdaptiveMaxPool3d((2, None, 3)),
+        nn.Flatten(),
+        Spline(54, 3),
     )
-    assert agrees(model, (2, 5, 8, 6)).output_shape == (3, 2, 3, 3)
+    assert agrees(model, (2, 5, 8, 6)).layers["0"].kernel == (3, 2, 1)
+
+
+def test_a_grouped_convolution_is_one_layer():
+    torch.manual_seed(0)
+    model = nn.Sequential(
+        nn.Conv2d(4, 6, 3, 2, 1, groups=2),
+        nn.Conv2d(6, 12, (1, 2), groups=6),
+        nn.Flatten(),
+        Spline(72, 3),
+    )
+    graph = agrees(model, (4, 5, 5))
+    assert [layer.groups for layer in graph.layers.values()] == [2, 6, 1]
+    weights = model[0].weight.numel() + model[1].weight.numel() + graph.layers["3"].weight.size
+    assert total_cost(graph).dense == total_cost(graph).weights == weights
+
+
+def grouped_waves(whole):
+    """The same layer of three groups, as one node or as a node for each group."""
+    rng, window = np.random.default_rng(0), functional.window((3,), 1, 1, 1)
+    coef, base = rng.normal(0, 0.3, (6, 2, 4, 3)), rng.normal(0, 0.3, (6, 2, 3))
+    x = Value(Builder((6, 7))).within("waves")
+    if whole:
+        return x.then(kan(fourier(2), coef, X, base, window=window, groups=3)).finish()
+    parts = [
+        kan(fourier(2), c, X, b, window=window)
+        for c, b in zip(np.split(coef, 3), np.split(base, 3), strict=True)
+    ]
+    return functional.grouped(x, 3, lambda part, g: part.then(parts[g])).finish()
+
+
+@pytest.mark.parametrize(
+    "spec", ["", "harden:k=2,compact", "harden:k=1:share=edge", "harden:k=2,int3"]
+)
+def test_groups_are_treated_as_separate_layers_would_be(spec):
+    one, several = grouped_waves(True), grouped_waves(False)
+    x = rows_for(one, 100)
+    data = x if "int3" in spec else None
+    spec = spec.replace("harden", "harden:score=coefficient")
+    found = [interpret(kanc.compile(g, spec, data, task="regress"), x) for g in (one, several)]
+    assert_close(*found)
+
+
+def test_data_chooses_better_terms_in_groups():
+    graph = grouped_waves(True)
+    x = rows_for(graph, 200)
+    blind, chosen, refitted = (
+        error(kanc.compile(graph, f"harden:k=2:{how},compact", x, task="regress"), graph, x)
+        for how in ("score=coefficient", "refit=false", "refit=true")
+    )
+    assert refitted <= chosen < blind / 2
+
+
+def test_unequal_groups_are_refused():
+    layer = grouped_waves(True).layers["waves"]
+    for wrong, shape in ((replace(layer, groups=4), (8, 7)), (layer, (2, 7))):
+        with pytest.raises(GraphError):
+            wrong.shape(shape)
+
+
+def test_a_file_without_groups_does_not_name_them():
+    def fields(graph):
+        text = zlib.decompress(safetensors.numpy.load(to_bytes(graph))["graph"])
+        return {name for node in json.loads(text)["nodes"] for name in node[3]}
+
+    assert "groups" in fields(grouped_waves(True)) - fields(grouped_waves(False))
+
+
+@pytest.mark.parametrize("rows", [0, 60])
+def test_channels_are_cut_through_a_depthwise_layer(rows):
+    torch.manual_seed(0)
+    model = nn.Sequential(
+        *(nn.Conv2d(3, 12, 1), nn.BatchNorm2d(12), nn.ReLU6()),
+        *(nn.Conv2d(12, 12, 3, groups=12), nn.BatchNorm2d(12), nn.ReLU6()),
+        *(nn.Conv2d(12, 4, 1), nn.Flatten(), Spline(16, 3)),
+    )
+    graph = agrees(settled(model), (3, 4, 4))
+    data = rows_for(graph, rows) if rows else None
+    small = kanc.compile(graph, "harden:keep=0.5/1,compact", data, task="regress")
+    found = [(op.inputs, op.outputs, op.groups, op.mask) for op in small.layers.values()]
+    assert found[:3] == [(3, 6, 1, None), (6, 6, 6, None), (6, 4, 1, None)]
+    space = Space(graph)
+    halved = {**space.whole, ("width", "0"): 6}
+    assert space.weight_bits(halved) == 8 * total_cost(small).weight_bytes

@@ -39,10 +39,11 @@ def random_basis(rng, inputs):
     return pick(rng, makers)()
 
 
-def random_layer(rng, x, outputs, window=None, kernel=()):
+def random_layer(rng, x, outputs, window=None, kernel=(), groups=1):
     x = x.within(f"layer{len(x.builder.nodes)}")
     inputs = x.shape[0 if window else -1]
-    size = 0.8 / np.sqrt(inputs * np.prod(kernel))
+    fan_in = inputs // groups
+    size = 0.8 / np.sqrt(fan_in * np.prod(kernel))
     bias, kind = rng.normal(0, 0.2, outputs), rng.integers(10)
     if kind == 0 and not window:
         tables = {
@@ -52,14 +53,15 @@ def random_layer(rng, x, outputs, window=None, kernel=()):
         expr = wavelet.WAVELETS["mexican_hat"](X * var("a") + var("b"))
         weight = rng.normal(0, size, (outputs, inputs, 1))
         return x.then(Edges(weight=weight, bias=bias, family="hat", expr=expr, tables=tables))
-    base_weight = rng.normal(0, size, (outputs, inputs, *kernel))
+    base_weight = rng.normal(0, size, (outputs, fan_in, *kernel))
     if kind == 1:
-        return x.then(kan(None, None, X, base_weight, bias, window))
+        return x.then(kan(None, None, X, base_weight, bias, window, groups))
     basis = random_basis(rng, inputs)
-    coef = rng.normal(0, size / np.sqrt(basis.terms), (outputs, inputs, basis.terms, *kernel))
+    coef = rng.normal(0, size / np.sqrt(basis.terms), (outputs, fan_in, basis.terms, *kernel))
     if kind == 2:
-        return x.then(kan(basis, coef, bias=bias, window=window))
-    layer = kan(basis, coef, pick(rng, list(ACTIVATIONS.values()))(), base_weight, bias, window)
+        return x.then(kan(basis, coef, bias=bias, window=window, groups=groups))
+    base = pick(rng, list(ACTIVATIONS.values()))()
+    layer = kan(basis, coef, base, base_weight, bias, window, groups)
     return random_norm(rng, x, bool(window)).then(layer, x) if kind == 3 else x.then(layer)
 
 
@@ -216,8 +218,22 @@ def _random_volume(rng):
     return x
 
 
+def _random_groups(rng):
+    x = Value(Builder(pick(rng, [(4, 9), (2, 6, 5), (6, 5, 4), (2, 3, 4, 3)])))
+    for _ in range(3):
+        inputs, kernel = x.shape[0], tuple(int(n) for n in rng.integers(1, 4, len(x.shape) - 1))
+        groups = pick(rng, [n for n in range(1, inputs + 1) if inputs % n == 0] + [inputs])
+        outputs = groups * int(rng.integers(1, max(3, 8 // groups)))
+        window = functional.window(kernel, int(pick(rng, [1, 1, 2])), np.array(kernel) // 2, 1)
+        y = random_layer(rng, x, outputs, window, kernel, groups)
+        if y.shape == x.shape:
+            y = y.then(ops.Pointwise("add", X + Y), x, part="add")
+        x = _decorate(rng, y, True) if min(y.shape[1:]) > 1 else y
+    return x
+
+
 def mixed_graph(seed):
     """A second series, of the ops and forms of convolution that `random_graph` leaves out."""
     rng = np.random.default_rng([seed, 1])
-    x = (_random_sequence, _random_volume)[seed % 2](rng)
+    x = (_random_sequence, _random_groups, _random_volume, _random_groups)[seed % 4](rng)
     return verify(random_layer(rng, x.reshape((int(np.prod(x.shape)),)), 3).finish())
