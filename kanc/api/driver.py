@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from kanc.api.comparison import Comparison
 from kanc.api.destination import Destination
+from kanc.api.examples import InputShape
 from kanc.api.loading import as_graph, load
 from kanc.atomic import check_replaceable, check_writable, staged
 from kanc.backends import Backend, MissingToolError, registry
@@ -51,7 +52,7 @@ def build(
     max_bytes: int | None = None,
     seconds: float | None = None,
     report: PathLike | None = None,
-    input_shape: Sequence[int] | None = None,
+    input_shape: InputShape | None = None,
     source: Graph | PathLike | None = None,
     force: bool = False,
     **options: Any,
@@ -94,7 +95,7 @@ def compile(
     passes: Passes = "",
     data: DataLike | None = None,
     *,
-    input_shape: Sequence[int] | None = None,
+    input_shape: InputShape | None = None,
     max_drop: float | None = None,
     max_bytes: int | None = None,
     seconds: float | None = None,

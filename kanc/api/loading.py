@@ -1,24 +1,21 @@
 """`kanc.load` and `kanc.trace`."""
 
-import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from kanc.api.checking import TOLERANCE, Check, Readings
-from kanc.data import DataLike, read_data
-from kanc.data.dataset import checked
+from kanc.api.examples import InputShape, shapes_of, trace_with_data
+from kanc.data import DataLike
 from kanc.formats.files import sniff
 from kanc.frontends import factory
-from kanc.frontends.chain import build_chain, first_width
+from kanc.frontends.chain import build_chain
 from kanc.frontends.checkpoint import read_checkpoint
-from kanc.frontends.part import USE_MODEL, Assumptions, Part, from_module
+from kanc.frontends.part import USE_MODEL, Assumptions, Part
 from kanc.ir import file
-from kanc.ir.arrays import Shape, show
+from kanc.ir.arrays import Shape
 from kanc.ir.errors import KancError, log
 from kanc.ir.graph import Graph
 from kanc.ir.verifier import verify
@@ -36,8 +33,9 @@ _REMAKE = "Make the outputs with these weights, in float32 and evaluation mode."
 def trace(module: "nn.Module", example: Any, *, approximate: bool = False) -> Graph:
     """The graph of a live module, proved against it. The module is left untouched.
 
-    `example` is a batch of inputs. With `approximate`, splines stand in for unknown KAN layers,
-    over the range that `example` covers: it must then be real data.
+    `example` is a batch of inputs, or a tuple or dict of `forward`'s arguments. With `approximate`,
+    splines stand in for KAN layers that cannot be traced, over the range that `example` covers: it
+    must then be real data.
     """
     from kanc.frontends.tracing import trace_module
 
@@ -47,7 +45,7 @@ def trace(module: "nn.Module", example: Any, *, approximate: bool = False) -> Gr
 def load(
     path: str | os.PathLike[str],
     *,
-    input_shape: Sequence[int] | None = None,
+    input_shape: InputShape | None = None,
     model: "str | nn.Module | None" = None,
     key: str | None = None,
     assume: Mapping[str, str] | None = None,
@@ -61,10 +59,13 @@ def load(
     The keywords are the flags of `kanc compile`. `data` is read only with `model`, for the shape
     of an input and the range of an approximation.
     """
-    path, shape = Path(path), None if input_shape is None else tuple(map(int, input_shape))
+    path, shapes = Path(path), shapes_of(input_shape)
+    shape = shapes[0] if shapes else None
     assumptions = Assumptions(assume, checked=check is not None)
     if approximate and model is None:
         raise KancError(f"--approximate probes the layer's own code. {USE_MODEL}")
+    if len(shapes) > 1 and model is None:
+        raise KancError(f"only a model's own code can take several inputs. {USE_MODEL}")
     if (
         path.is_file()
         and sniff(path) == "safetensors"
@@ -93,7 +94,7 @@ def load(
             factory.load_weights(module, saved)
             factory.check_settings(module, saved)
             rows = check if data is None else data
-            graph = trace_with_data(module, shape, rows, approximate, label)
+            graph = trace_with_data(module, shapes, rows, approximate, label)
         verdict = "traced, with approximation allowed" if approximate else "proved by tracing"
         if check is not None:
             proof = Check(check, graph, label, _APPROXIMATE_TOLERANCE if approximate else TOLERANCE)
@@ -139,7 +140,7 @@ def _model_given() -> Iterator[None]:
 
 
 def as_graph(
-    model: "Model", intake: Intake, input_shape: Sequence[int] | None, **reading: Any
+    model: "Model", intake: Intake, input_shape: InputShape | None, **reading: Any
 ) -> Graph:
     """The graph of any kind of model. `reading` are the other keywords of `load`."""
     data = intake.for_import()
@@ -157,41 +158,4 @@ def as_graph(
 
     if isinstance(model, Network):
         return model.to_graph()
-    shape = None if input_shape is None else tuple(input_shape)
-    return trace_with_data(model, shape, data, reading.get("approximate", False))
-
-
-def trace_with_data(
-    module: "nn.Module",
-    shape: Shape | None,
-    data: DataLike | None,
-    approximate: bool,
-    label: str | None = None,
-) -> Graph:
-    """Trace on the first of the likely input shapes that the module takes."""
-    from kanc.frontends.tracing import InputShapeError
-
-    width = first_width(from_module(module, Assumptions()))
-    rows = None if data is None else read_data(data, "train", shape or width, label)
-    shapes = (
-        [shape]
-        if shape
-        else [width]
-        if rows is None
-        else [rows.x.shape[1:], (math.prod(rows.x.shape[1:]),), (1, *rows.x.shape[1:])]
-    )
-    failure = KancError(
-        "the model does not say how large an input is. Pass --input-shape, such as 1,28,28."
-    )
-    for place, candidate in enumerate(filter(None, shapes)):
-        x = np.zeros((1, *candidate)) if rows is None else checked(rows, candidate).x
-        try:
-            graph = trace(module, x, approximate=approximate)
-            if shape is None:
-                log.warning(
-                    f"assumed: the model takes rows of {show(candidate)} (--input-shape settles it)"
-                )
-            return graph
-        except InputShapeError as error:
-            failure = failure if place else error
-    raise failure
+    return trace_with_data(model, shapes_of(input_shape), data, reading.get("approximate", False))

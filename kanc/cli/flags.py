@@ -20,7 +20,11 @@ class TaskName(StrEnum):
 
 InputShape = Annotated[
     str | None,
-    Option(metavar="1,28,28", help="The shape of one input row.", rich_help_panel=_IMPORT),
+    Option(
+        metavar="1,28,28",
+        help="The shape of one input row. For several inputs, 2/1.",
+        rich_help_panel=_IMPORT,
+    ),
 ]
 Factory = Annotated[
     str | None,
@@ -108,8 +112,8 @@ def whole_numbers(text: str, flag: str) -> tuple[int, ...]:
     return tuple(map(int, re.findall(r"\d+", text)))
 
 
-def shape(text: str | None) -> tuple[int, ...] | None:
-    return None if text is None else whole_numbers(text, "--input-shape")
+def shape(text: str | None) -> list[tuple[int, ...]] | None:
+    return None if text is None else [whole_numbers(t, "--input-shape") for t in text.split("/")]
 
 
 def load_plugins(sources: list[str] | None) -> None:

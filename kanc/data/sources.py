@@ -35,6 +35,7 @@ class Deferred:
     """Data that can be read only once the shape of a row is known."""
 
     read: Callable[[Role, Shape | None], Dataset]
+    source: DataLike = None  # as the user gave it
 
 
 def read_data(

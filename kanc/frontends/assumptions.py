@@ -1,9 +1,11 @@
 """What a file leaves open, and who has settled it: the user, `--check`, or nobody."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from kanc.ir.activations import ACTIVATIONS
 from kanc.ir.errors import KancError, log
+from kanc.ir.expr import Expr
 
 USE_MODEL = "Pass --model file.py:factory, so that kanc can trace the model's own code."
 ASSUMABLE = {
@@ -30,6 +32,7 @@ class Assumptions:
         self.doubts: list[str] = []  # what only `--check` keeps from being refused
         self.made: dict[str, list[str]] = {}
         self.asked: set[str] = set()
+        self.trace_function: Callable[[Any], Expr | None] | None = None  # for a live module
         for key, value in self.given.items():
             if value not in ASSUMABLE.get(key, ()):
                 known = "|".join(ASSUMABLE.get(key, ())) or "=..., ".join(ASSUMABLE) + "=..."

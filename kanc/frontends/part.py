@@ -119,14 +119,18 @@ class Part:
         if found is not None:
             return found
         if self.live:
-            raise KancError(
-                f"{self.name}: its {attribute} is {held.kind if isinstance(held, Part) else held}, "
-                f"which kanc does not know. It knows {', '.join(ACTIVATIONS)}."
-            )
+            return self.traced(self.attributes["_modules"].get(attribute, held), attribute)
         what = held.name if isinstance(held, Named) else getattr(held, "kind", "missing")
         for inner in held.walk() if isinstance(held, Part) else ():
             inner.read = True
         return self.unknown_activation(f"its {attribute} is {what}", default)
+
+    def traced(self, function: Any, what: str) -> Expr:
+        """A live function of one value, such as a custom base."""
+        trace = self.assumptions.trace_function
+        if trace is None or (found := trace(function)) is None:
+            raise KancError(f"{self.name}: its {what} is not one function of each value alone")
+        return found
 
     def unknown_activation(self, fact: str, default: str) -> Expr:
         """An activation that is the user's own code, which only they or `--check` can name."""

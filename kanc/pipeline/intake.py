@@ -104,7 +104,7 @@ class Intake:
                 data = replace(data, y=self._target_scaler(y.shape[1:], shape, ()).scale(y))
             return data
 
-        return None if rows is None else Deferred(read)
+        return None if rows is None else Deferred(read, rows)
 
     def _wanted(self, signature: Signature, outputs: int) -> Wanted:
         return Wanted(self.told.label, self.told.columns, signature, outputs)

@@ -88,8 +88,8 @@ def test_operations_around_a_layer(forward):
     ("forward", "message"),
     [
         (
-            lambda m, x: m.kan(x).cumsum(1),
-            r"(?s)^1: cumsum is not a supported.*test_tracing.py:\d+.*cumsum\(1\)",
+            lambda m, x: m.kan(x).lgamma(),
+            r"(?s)^1: lgamma is not a supported.*test_tracing.py:\d+.*lgamma\(\)",
         ),
         (lambda m, x: m.kan(x) if x.sum() > 0 else x, "branches on the values"),
         (lambda m, x: m.kan(x - x.mean(0)), "across the batch axis"),
@@ -97,9 +97,16 @@ def test_operations_around_a_layer(forward):
         (lambda m, x: m.kan(x) / len(x), "differs from the model"),
         (lambda m, x: m.kan(x) + torch.randn(5), "differs from the model"),
         (lambda m, x: F.dropout(m.kan(x)), "stays on"),
-        (lambda m, x: (m.kan(x), x), "returns a tuple"),
+        (lambda m, x: m.kan(x) * x.max().item(), "takes numbers out"),
+        (lambda m, x: m.kan(x) * float(x[0, 0]), "takes numbers out"),
+        (lambda m, x: m.kan(torch.tensor(np.sin(x.numpy()))), "takes numbers out"),
+        (lambda m, x: m.kan(x) if x.max().item() > 99 else x, "takes numbers out"),
+        (lambda m, x: F.conv1d(x[:, None], x[:1, None, :3]), "weights depend on the input"),
+        (lambda m, x: m.kan(x) + torch.arange(len(x))[:, None], "ties it to one batch"),
+        (lambda m, x: x[x > 0], "index that depends on the input"),
+        (lambda m, x: torch.ones(len(x), 2), "no tensor that depends on its input"),
     ],
-    ids=range(8),
+    ids=range(15),
 )
 def test_what_cannot_be_traced_is_named(forward, message):
     with pytest.raises(kanc.KancError, match=message):
@@ -108,15 +115,51 @@ def test_what_cannot_be_traced_is_named(forward, message):
         )
 
 
-def test_an_edited_layer_fails_its_proof():
+def test_an_edited_layer_is_followed_and_keeps_its_terms():
     class Clamped(ref.Spline):
         def forward(self, x):
             return super().forward(x.clamp(-3, 3))
 
-    with pytest.raises(
-        kanc.KancError, match="tensors of efficient-kan, but computes something else"
-    ):
-        kanc.trace(Clamped(4, 3), torch.rand(2, 4))
+    model = Clamped(4, 3)
+    graph = kanc.trace(model, torch.rand(2, 4))
+    matches(graph, model)
+    assert [layer.weight.shape for layer in graph.layers.values()] == [(3, 4, 9)]
+
+
+def test_checks_and_counters_do_not_stop_a_trace():
+    def forward(m, x):
+        assert x.isfinite().all()
+        if x.isnan().any() or x.abs().max().item() > 1e9:
+            raise ValueError
+        if (x > 1e6).any():
+            print("large")
+        m.seen += (x > 0).sum().item() / 2
+        m.last = x.detach().cpu().numpy().mean()
+        return m.kan(x)
+
+    model = Model(forward, kan=ref.Spline(6, 5), seen=0)
+    graph = kanc.trace(model, torch.randn(2, 6))
+    assert model.seen == 0
+    matches(graph, model.kan)
+
+
+def test_layers_that_a_lambda_closes_over_are_left_untouched():
+    norm, layer = nn.BatchNorm1d(4), ref.Spline(4, 2)
+    model = Model(lambda _, x: layer(norm(x)), norm=norm, layer=layer)
+    graph = kanc.trace(model, torch.randn(8, 4))
+    assert norm.training
+    assert norm.num_batches_tracked == 0
+    matches(graph, model.eval())
+
+
+@pytest.mark.parametrize("base", [lambda x: x * torch.sin(x), nn.Softsign(), nn.PReLU()])
+def test_a_custom_base_is_traced(base):
+    model = ref.Spline(4, 3)
+    del model.base_activation
+    model.base_activation = base
+    graph = kanc.trace(model, torch.randn(2, 4))
+    matches(graph, model)
+    assert [layer.basis.family for layer in graph.layers.values()] == ["spline"]
 
 
 def test_the_module_is_left_untouched():
@@ -158,7 +201,7 @@ def test_a_factory_gets_the_checkpoints_weights(cli):
 
 
 class Legendre(nn.Module):
-    """Unknown to kanc, and written with assignments that cannot be traced."""
+    """With a function that kanc has no primitive for."""
 
     def __init__(self, inputs, outputs, norm):
         super().__init__()
@@ -168,7 +211,7 @@ class Legendre(nn.Module):
     def forward(self, x):
         t = (self.norm(x) if self.where == "before" else x).tanh()
         terms = torch.ones(*x.shape, 3)
-        terms[..., 1], terms[..., 2] = 1.5 * t * t - 0.5, x.sin()
+        terms[..., 1], terms[..., 2] = 1.5 * t * t - 0.5, torch.special.bessel_j0(x)
         y = torch.einsum("bik,iko->bo", terms, self.coef)
         return F.silu(self.norm(y)) if self.where == "after" else y
 
@@ -189,13 +232,4 @@ def test_an_unknown_layer_is_approximated_on_request(norm, caplog):
 
 def test_a_layer_that_mixes_its_inputs_is_not_approximated():
     with pytest.raises(kanc.KancError, match="No module around it is a sum"):
-        kanc.trace(Model(lambda m, x: x.cumprod(1)), torch.rand(99, 4), approximate=True)
-
-
-def test_an_edited_layer_of_plain_operations_is_traced_through():
-    class Doubled(ref.Gaussian):
-        def forward(self, x):
-            return 2 * super().forward(x)
-
-    model = Doubled(4, 3)
-    matches(kanc.trace(model, torch.rand(2, 4)), model)
+        kanc.trace(Model(lambda m, x: x.sort(1).values), torch.rand(99, 4), approximate=True)

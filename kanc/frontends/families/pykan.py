@@ -10,7 +10,7 @@ from kanc.frontends.families import Library, axes_of, family
 from kanc.frontends.part import USE_MODEL, Part
 from kanc.frontends.value import Value, concat
 from kanc.ir import ops
-from kanc.ir.activations import ACTIVATIONS
+from kanc.ir.activations import ACTIVATIONS, compose
 from kanc.ir.arrays import Array, along
 from kanc.ir.bases.spline import bspline
 from kanc.ir.errors import KancError
@@ -139,27 +139,44 @@ def symbolic_layers(
     mask = mask * part.attributes.get("symbolic_enabled", True)
     if not mask.any():
         return {}, np.zeros(len(mask))
-    names = part.children["symbolic_fun"].children[str(depth)].attributes.get("funs_name")
+    symbolic = part.children["symbolic_fun"].children[str(depth)]
+    names = symbolic.attributes.get("funs_name")
     if np.shape(names) != edges:  # type: ignore[arg-type]
         if part.has("biases.0.weight"):  # from before saveckpt
             raise KancError(f"it has symbolic edges, which the file does not name. {USE_MODEL}")
         raise KancError(f"it has symbolic edges, {_NEEDS_CONFIG}")
     layers: dict[str, Layer] = {}
-    for name in sorted(set(np.array(names)[mask != 0].tolist()) - {"0"}):
-        if name not in SYMBOLIC:
-            raise KancError(
-                f"the symbolic function {name!r} is not in pykan's own library. {USE_MODEL}"
-            )
-        on = (np.array(names) == name) & (mask != 0)
+    for name, (function, on) in _symbolic_functions(symbolic, np.array(names), mask != 0).items():
         layers[name.replace("/", " over ")] = Edges(
             weight=(c * mask * on)[..., None],
             bias=np.zeros(len(mask)),
             mask=None if on.all() else on[..., None],
             family=name,
-            expr=SYMBOLIC[name](X * var("a") + var("b")),
+            expr=function(X * var("a") + var("b")),
             tables={"a": a * on, "b": np.where(on, b, 0.5)},  # every function is finite at 0.5
         )
     return layers, (d * mask).sum(1)
+
+
+def _symbolic_functions(
+    symbolic: Part, names: Array, used: Array
+) -> dict[str, tuple[Callable[[Expr], Expr], Array]]:
+    """Each function in use, with its edges. pykan calls all the user's own ones "anonymous"."""
+    found = {}
+    for name in sorted(set(names[used].tolist()) - {"0"}):
+        on = (names == name) & used
+        if name in SYMBOLIC:
+            found[name] = SYMBOLIC[name], on
+            continue
+        if not symbolic.live:
+            raise KancError(
+                f"the symbolic function {name!r} is not in pykan's own library. {USE_MODEL}"
+            )
+        functions = np.array(symbolic.attributes["funs"], object)
+        for function in dict.fromkeys(functions[on]):
+            expr = symbolic.traced(function, f"symbolic function {name}")
+            found[f"custom{len(found)}"] = partial(compose, expr), on & (functions == function)
+    return found
 
 
 def _arities(part: Part, depth: int, subnodes: int, nodes: int) -> list[int]:

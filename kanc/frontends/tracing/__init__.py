@@ -1,154 +1,249 @@
-"""Live modules: traced with torch.fx, with KAN layers as leaves, and proved against themselves."""
+"""Live modules: followed through ATen with known layers as leaves, and then proved."""
 
-import math
 import sys
+import traceback
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from kanc.data.dataset import as_numbers
-from kanc.frontends.families import recognise
-from kanc.frontends.part import Assumptions, Part, blaming, from_module
-from kanc.frontends.tracing.copying import working_copy
-from kanc.frontends.tracing.lowering import Leaf, lower
+from kanc.frontends.tracing.calls import Call, dtype_of, tensors_in
+from kanc.frontends.tracing.copying import left_untouched, working_copy
+from kanc.frontends.tracing.leaves import HiddenResultError, find_leaves, intercepting
 from kanc.frontends.tracing.probing import Prober
+from kanc.frontends.tracing.products import weighted_sum
 from kanc.frontends.tracing.proof import off_grid, prove
-from kanc.frontends.tracing.recorder import TraceError, record
-from kanc.frontends.value import Value
+from kanc.frontends.tracing.recorder import Recorder, TraceError, source_line
+from kanc.frontends.tracing.tape import Layout, Tape
+from kanc.frontends.value import concat
 from kanc.ir.arrays import Array
-from kanc.ir.errors import KancError
-from kanc.ir.evaluators.torch_module import Network
-from kanc.ir.graph import Builder, Graph
+from kanc.ir.errors import KancError, log, warn
+from kanc.ir.expr import X
+from kanc.ir.graph import INPUT, Graph
+from kanc.ir.ops import Pointwise
+from kanc.ir.signature import Port, Signature, listed
 
-# Tracing runs on a prime number of rows, so that the batch axis can be told from the others.
-_BATCHES = (7, 11, 13, 17, 19, 23, 29, 31)
-
-
-def trace_module(module: nn.Module, example: Any, approximate: bool = False) -> Graph:
-    if not isinstance(module, nn.Module):
-        raise KancError(f"kanc traces a torch.nn.Module, not a {type(module).__name__}")
-    x = as_numbers(example, "the example").astype(np.float32)
-    if x.ndim < 2 or not x.size or not np.isfinite(x).all():
-        raise KancError(
-            f"the example must be a batch of finite rows, but has shape {x.shape}. Try x[None]."
-        )
-    # Some libraries compile their basis on first use, which would take longer than all the rest.
-    eager = (
-        torch.compiler.set_stance("force_eager")
-        if "torch._dynamo" in sys.modules
-        else torch.no_grad()
-    )
-    with torch.no_grad(), torch.random.fork_rng(devices=[]), eager:
-        return _Tracing(working_copy(module), x, approximate).run()
-
-
-class _Tracing:
-    def __init__(self, module: nn.Module, x: Array, approximate: bool) -> None:
-        self.module, self.x = module, x
-        self.assumptions = Assumptions()
-        self.prober = Prober(module, x) if approximate else None
-        self.leaves: dict[str, Leaf] = {}
-        self.impostors: dict[str, TraceError] = {}
-
-    def run(self) -> Graph:
-        shape = self.x.shape[1:]
-        batch = next((n for n in _BATCHES if math.prod(shape) % n), _BATCHES[-1])
-        rows = torch.from_numpy(np.resize(self.x, (batch, *shape)))
-        try:
-            self.module(rows.clone())
-        except Exception as error:  # the user's code can raise anything
-            raise InputShapeError(
-                f"the model fails on rows of shape {shape}: {error!r}. Give an example, or an "
-                "--input-shape, that its forward pass takes."
-            ) from error
-        self._find_leaves(from_module(self.module, self.assumptions))
-        while True:
-            try:
-                graph = lower(record(self.module, rows, self.leaves), self.leaves)
-                break
-            except TraceError as error:
-                self._try_another_way(error)
-        if self.prober is not None and self.prober.fitted:
-            self.prober.report(graph)
-        else:
-            doubt = (
-                "It may depend on the batch, on random numbers, or on a tensor changed in place."
-            )
-            for probe in (np.resize(self.x, (4, *shape)), off_grid(shape)):
-                prove(graph, self.module, probe, "the traced graph differs from the model", doubt)
-        return graph
-
-    def _find_leaves(self, part: Part) -> None:
-        if isinstance(own := self.module.get_submodule(part.path), Network):
-            self.leaves[part.path] = lambda x: x.through(own.to_graph())
-            return
-        if recognise(part) is not None:
-            self.leaves[part.path] = lambda x: self._known(part, x)
-            return
-        known_inside = any(map(recognise, part.walk()))
-        unknown = not known_inside and "kan" in part.class_name.lower()
-        if self.prober and unknown and (leaf := self.prober.leaf(part.path)):
-            self.leaves[part.path] = leaf
-            return
-        for child in part.children.values():
-            self._find_leaves(child)
-
-    def _known(self, part: Part, x: Value) -> Value:
-        """Build a recognised layer, after proving it alone against the live one."""
-        found, layer = recognise(part), self.module.get_submodule(part.path)
-        assert found is not None
-        width = found.widths(part)[:1] if found.widths else None
-        if (
-            width
-            and not x.folded
-            and x.shape[-1:] not in (width, (1,))
-            and math.prod(x.shape) == width[0]
-        ):
-            x = x.reshape(width)  # the live layer took these rows, so it flattens them itself
-        shape = x.shape[x.folded :] or (1,)
-        with blaming(part):
-            alone = found.build(part, Value(Builder(shape), scope=part.name)).finish()
-        prove(
-            alone,
-            layer.forward,
-            off_grid(shape),
-            f"it holds the tensors of {found.name}, but computes something else",
-            "Its forward pass may have been edited.",
-        )
-        return found.build(part, x)
-
-    def _try_another_way(self, error: TraceError) -> None:
-        """A layer that only resembles a known one may still be traced, operation by operation."""
-        path = error.modules[-1]
-        if path in self.leaves and self.prober is None:
-            del self.leaves[path]
-            self.impostors[path] = error
-            return
-        first = next((self.impostors[p] for p in error.modules if p in self.impostors), None)
-        if first is not None:
-            raise KancError(
-                f"{first}\nIf it is another kind of KAN layer, pass --approximate with data."
-            ) from None
-        self._approximate(error)
-
-    def _approximate(self, error: TraceError) -> None:
-        """Replace the innermost module around the failure that splines can stand in for."""
-        if self.prober is None:
-            raise KancError(str(error)) from None
-        for path in reversed(error.modules):
-            if path not in self.prober.fitted and (leaf := self.prober.leaf(path)) is not None:
-                self.leaves = {
-                    k: v for k, v in self.leaves.items() if path and not k.startswith(f"{path}.")
-                }
-                self.leaves[path] = leaf
-                return
-        raise KancError(
-            f"{error}\nNo module around it is a sum of one-variable functions, so splines cannot "
-            "stand in."
-        ) from None
+_BATCH = 2
 
 
 class InputShapeError(KancError):
     """The model's own forward pass fails on the example."""
+
+
+@dataclass(frozen=True)
+class Exported:
+    """What an exported program says of itself."""
+
+    names: Sequence[str] = ()
+    batch: int | None = None  # the only one that it takes
+    scope: Callable[[], str] | None = None
+
+
+def trace_module(
+    module: nn.Module,
+    example: Any,
+    approximate: bool = False,
+    exported: Exported = Exported(),
+) -> Graph:
+    if not isinstance(module, nn.Module):
+        raise KancError(f"kanc traces a torch.nn.Module, not a {type(module).__name__}")
+    # Some libraries compile their basis on first use, which would take longer than all the rest.
+    compiles = "torch._dynamo" in sys.modules
+    eager = torch.compiler.set_stance("force_eager") if compiles else nullcontext()
+    with torch.no_grad(), torch.random.fork_rng(devices=[]), eager, left_untouched(module):
+        return _Tracing(module, example, approximate, exported).run()
+
+
+class _Tracing:
+    def __init__(
+        self, module: nn.Module, example: Any, approximate: bool, exported: Exported
+    ) -> None:
+        # One copy is recorded and one is proved against, so that neither sees what the other kept.
+        self.original, self.module, self.exported = module, working_copy(module), exported
+        self.call = Call(self.module, example, exported.names)
+        self.fixed = exported.batch
+        self._find_how_to_call()
+        self.leaves = find_leaves(self.module)
+        if approximate and len(self.call.ports) > 1:
+            raise KancError("--approximate is for a model with one input. Drop it.")
+        self.prober = Prober(self.module, self.call.example) if approximate else None
+        self.layouts: dict[str, Layout] = {}
+
+    def _rows(self, count: int) -> Array:
+        return np.resize(self.call.example, (count, *self.call.shape))
+
+    def _find_how_to_call(self) -> None:
+        """Whole numbers may be tokens or just floats, and a model may insist on its batch size."""
+        call, errors = self.call, []
+        whole = any(port.dtype == "int64" for port in call.ports)
+        for floats in (True, False) if whole and len(call.ports) == 1 else (False,):
+            for batch in [self.fixed] if self.fixed else dict.fromkeys((_BATCH, call.given_batch)):
+                inputs = call.inputs(self._rows(batch))
+                try:
+                    call.run(
+                        self.module, {n: t.float() if floats else t for n, t in inputs.items()}
+                    )
+                except Exception as error:  # the user's code can raise anything
+                    errors.append(error)
+                    continue
+                self.fixed = self.fixed or (None if batch == _BATCH else batch)
+                return call.as_floats() if floats else None
+        shapes = " and ".join(str(port.shape) for port in call.ports)
+        raise InputShapeError(
+            f"the model fails on rows of shape {shapes}: {errors[-1]!r}. Give an example, or an "
+            "--input-shape, that its forward pass takes."
+        ) from errors[-1]
+
+    def run(self) -> Graph:
+        while True:
+            try:
+                graph, recorder = self.record()
+            except HiddenResultError as error:
+                del self.leaves[error.modules[-1]]
+                continue
+            except TraceError as error:
+                if not self._approximates(error.modules):
+                    raise KancError(self._with_remedy(error)) from None
+                continue
+            opaque = [path for name, path in recorder.tape.opaque.items() if name in graph.by_name]
+            if not any(self._approximates(self._around(path)) for path in opaque):
+                break
+        if opaque:
+            warn(
+                f"{listed(list(dict.fromkeys(opaque)), 4)}: this computes several functions of "
+                "each value, as a KAN layer does, but no constant weights follow in a form that "
+                "kanc can read as a basis. It is compiled exactly, and k cannot cut it."
+            )
+        if self.prober is not None and self.prober.fitted:
+            self.prober.report(graph)
+        else:
+            self._prove(graph, recorder.random)
+        return graph
+
+    def record(self) -> tuple[Graph, Recorder]:
+        batch, module = self.fixed or _BATCH, working_copy(self.original)
+        tape = Tape(self.call.shape, batch)
+        tape.as_layer = lambda rows: weighted_sum(tape, rows[..., None])
+        recorder, inputs = Recorder(tape), self.call.inputs(self._rows(batch))
+        scope = self.exported.scope or (lambda: recorder.modules[-1])
+        recorder.scope = lambda op: scope() or op
+        for tensor, elements in zip(inputs.values(), self.call.unpack(tape.input), strict=True):
+            recorder.write(tensor, elements)
+        try:
+            with intercepting(module, recorder, self.leaves), recorder.recording():
+                result = self.call.run(module, inputs)
+        except KancError:
+            raise
+        except Exception as error:  # the user's code can raise anything
+            line = source_line(traceback.extract_tb(error.__traceback__))
+            raise TraceError(f"it cannot be traced ({error!r}).", recorder.modules, line) from error
+        try:
+            return self._finish(recorder, tensors_in(result)), recorder
+        except TraceError:
+            raise
+        except KancError as error:
+            raise TraceError(str(error), [""], "") from None
+
+    def _finish(self, recorder: Recorder, results: dict[str, Tensor]) -> Graph:
+        tape, values, ports = recorder.tape, [], []
+        tape.scope, self.layouts = "output", {}
+        for name, tensor in results.items():
+            if (not tensor.ndim and len(results) > 1) or (
+                elements := recorder.read(tensor)
+            ) is None:
+                warn(f"{name} is one value for the whole batch, or a constant, so it is left out")
+                continue
+            layout = self.layouts[name] = tape.layout(elements)
+            values.append(tape.value(layout.split(elements)))
+            shape = values[-1].shape if tensor.ndim > 1 or layout.is_folded else ()
+            ports.append(Port(name, shape, dtype_of(tensor)))
+            if layout.is_folded or layout.axis:
+                log.warning(
+                    f"assumed: {name} has no batch axis in front, so it becomes rows of {shape}"
+                )
+        if not values:
+            raise KancError("it returns no tensor that depends on its input")
+        y = (
+            concat([v.reshape((int(np.prod(v.shape)),)) for v in values], 0)
+            if values[1:]
+            else values[0]
+        )
+        y = y.then(Pointwise("copy", X)) if y.name == INPUT and len(self.call.ports) > 1 else y
+        signature = Signature(inputs=_declared(self.call.ports), outputs=_declared(ports))
+        return replace(_in_running_order(y.finish(), tape.born), signature=signature)
+
+    def _prove(self, graph: Graph, random: str) -> None:
+        def live(x: Array, floats: torch.dtype) -> Array:
+            module = self.module if floats == torch.float32 else working_copy(self.module, floats)
+            # Batches of several sizes, so that any dependence on the size shows.
+            ends = range(self.fixed, len(x), self.fixed) if self.fixed else [3]
+            return np.concatenate([outputs(module, rows, floats) for rows in np.split(x, ends)])
+
+        def outputs(module: nn.Module, rows: Array, floats: torch.dtype) -> Array:
+            found = tensors_in(self.call.run(module, self.call.inputs(rows, floats)))
+            parts = (
+                at.split(found[n].numpy(force=True), len(rows)) for n, at in self.layouts.items()
+            )
+            return np.hstack([part.reshape(len(rows), -1) for part in parts])
+
+        rows = np.concatenate([self._rows(4), self._like_the_example(off_grid(graph))])
+        rows = np.resize(
+            rows, (-(-len(rows) // (self.fixed or 1)) * (self.fixed or 1), *rows.shape[1:])
+        )
+        doubt = (
+            "It may depend on the size of the batch, or on what it keeps from one call to the next."
+        )
+        doubt = f"It draws random numbers, at {random}" if random else doubt
+        prove(graph, live, rows, "the traced graph differs from the model", doubt)
+
+    def _like_the_example(self, rows: Array) -> Array:
+        """Whole numbers and truth values stay within what the example shows."""
+        rng, parts = np.random.default_rng(0), []
+        given = self.call.unpack(self.call.example)
+        for port, part, seen in zip(self.call.ports, self.call.unpack(rows), given, strict=True):
+            whole = rng.integers(int(seen.min()), int(seen.max()) + 1, part.shape)
+            mask = seen[rng.integers(len(seen), size=len(part))]
+            parts.append({"int64": whole, "bool": mask}.get(port.dtype, part))
+        return self.call.pack(parts)
+
+    def _around(self, scope: str) -> list[str]:
+        paths = dict(self.module.named_modules())
+        return [path for path in paths if not path or f"{scope}.".startswith(f"{path}.")]
+
+    def _approximates(self, modules: Sequence[str]) -> bool:
+        """Replace the innermost of `modules` that splines can stand in for."""
+        for path in reversed(modules) if self.prober else ():
+            assert self.prober is not None
+            if path not in self.prober.fitted and (leaf := self.prober.leaf(path)) is not None:
+                self.leaves[path] = leaf
+                return True
+        return False
+
+    def _with_remedy(self, error: TraceError) -> str:
+        if self.prober is not None:
+            return (
+                f"{error}\nNo module around it is a sum of one-variable functions, so splines "
+                "cannot stand in."
+            )
+        unknown = "not a supported" in str(error) or "takes numbers out" in str(error)
+        may_help = unknown and len(self.call.ports) == 1 and self.exported.scope is None
+        return (
+            f"{error}" + "\nIf that is inside a KAN layer, pass --approximate with data." * may_help
+        )
+
+
+def _declared(ports: Sequence[Port]) -> tuple[Port, ...]:
+    return () if len(ports) == 1 and ports[0].dtype == "float32" else tuple(ports)
+
+
+def _in_running_order(graph: Graph, born: dict[str, int]) -> Graph:
+    """Values for each layer, as in k=4/2, go by the order in which the model ran its layers."""
+    flow = nx.DiGraph([(name, node.name) for node in graph.nodes for name in node.inputs])
+    place = {node.name: n for n, node in enumerate(graph.nodes)}
+    order = nx.lexicographical_topological_sort(flow, lambda n: (born.get(n, 0), place.get(n, 0)))
+    return replace(graph, nodes=tuple(graph.by_name[name] for name in order if name != INPUT))

@@ -1,16 +1,20 @@
 """A copy of the user's module to work on, so that the original is left exactly as it was."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from types import CellType, FunctionType, MethodType
 from typing import Any
 
 import torch
 from torch import nn
 
 
-def working_copy(module: nn.Module) -> nn.Module:
-    """The module in evaluation mode, in float32 on the CPU, and out of any wrapper.
+def working_copy(module: nn.Module, floats: torch.dtype = torch.float32) -> nn.Module:
+    """The module in evaluation mode, on the CPU, and out of any wrapper.
 
     `copy.deepcopy` fails on the activations that pykan caches, and on loggers, locks and the
-    like. This copies modules, containers and tensors, and shares everything else.
+    like. This copies modules, containers, closures and tensors, and shares everything else.
     """
     copies: dict[int, Any] = {}
 
@@ -26,17 +30,27 @@ def working_copy(module: nn.Module) -> nn.Module:
             vars(new).update(training=False, _compiled_call_impl=None)
             vars(new).update(_backward_hooks={}, _backward_pre_hooks={})
         elif isinstance(value, torch.Tensor):
-            new = value.detach().to(
-                "cpu", torch.float32 if value.is_floating_point() else None, copy=True
-            )
+            new = value.detach().to("cpu", floats if value.is_floating_point() else None, copy=True)
             new = nn.Parameter(new, requires_grad=False) if isinstance(value, nn.Parameter) else new
         elif isinstance(value, dict) and type(value).__name__ in ("dict", "OrderedDict"):
             new = copies[id(value)] = type(value)()
             new.update({key: copy(item) for key, item in value.items()})
         elif type(value) in (list, tuple, set):
             new = type(value)(map(copy, value))
-        elif isinstance(getattr(value, "__self__", None), nn.Module) and hasattr(value, "__func__"):
-            new = value.__func__.__get__(copy(value.__self__))
+        elif isinstance(value, FunctionType) and value.__closure__:
+            cells = tuple(CellType() for _ in value.__closure__)
+            new = copies[id(value)] = FunctionType(
+                value.__code__, value.__globals__, value.__name__, closure=cells
+            )
+            new.__defaults__, new.__kwdefaults__ = copy(value.__defaults__), value.__kwdefaults__
+            vars(new).update(vars(value))
+            for cell, old in zip(cells, value.__closure__, strict=True):
+                with suppress(ValueError):  # a cell that is still empty
+                    cell.cell_contents = copy(old.cell_contents)
+        elif type(value) is partial:
+            new = partial(copy(value.func), *copy(value.args), **copy(value.keywords))
+        elif isinstance(value, MethodType) and isinstance(value.__self__, nn.Module):
+            new = MethodType(value.__func__, copy(value.__self__))
         elif isinstance(value, torch.device):
             new = torch.device("cpu")
         else:
@@ -52,3 +66,27 @@ def _unwrapped(module: nn.Module) -> nn.Module:
     parallel = isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel)
     inner = module._modules.get("module" if parallel else "_orig_mod")
     return module if inner is None else _unwrapped(inner)
+
+
+@contextmanager
+def left_untouched(module: nn.Module) -> Iterator[None]:
+    """For code that still reaches the original, by a global name say: it is put back as it was."""
+    states = [(each, dict(vars(each)), dict(each._buffers)) for each in module.modules()]
+    buffers = [
+        (buffer, buffer._version, buffer.clone())
+        for buffer in module.buffers()
+        if not buffer.is_inference() and not isinstance(buffer, nn.parameter.UninitializedBuffer)
+    ]
+    for each, _, _ in states:
+        vars(each)["training"] = False
+    try:
+        yield
+    finally:
+        for each, attributes, held in states:
+            vars(each).clear()
+            vars(each).update(attributes)
+            for name, buffer in held.items():
+                each._buffers[name] = buffer
+        for buffer, version, before in buffers:
+            if buffer._version != version:
+                buffer.copy_(before)

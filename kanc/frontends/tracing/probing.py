@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from kanc.calibration.fidelity import Judge
 from kanc.frontends import standard
 from kanc.frontends.part import Assumptions, from_module
-from kanc.frontends.tracing.lowering import Leaf
+from kanc.frontends.tracing.leaves import Leaf
 from kanc.frontends.tracing.proof import run_live
 from kanc.frontends.value import Value
 from kanc.ir import ops

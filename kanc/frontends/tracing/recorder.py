@@ -1,203 +1,251 @@
-"""Record a forward pass as a torch.fx graph, running each operation as it is recorded.
+"""Run a forward pass on real tensors, and follow each ATen operator that it calls.
 
-Shapes are then plain numbers, so `if x.dim() == 4`, `len(x)` and loops over an axis all trace,
-which they do not under `torch.fx.symbolic_trace`. Only a branch on a tensor's values cannot.
+Every storage that depends on the input has a shadow: an array of elements with the same layout.
+So views and writes in place need no rules, and Python may do as it likes with shapes and weights.
+What cannot be followed spoils its results, which is an error only if an output needs them.
 """
 
 import traceback
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor, fx, nn
+from torch import Tensor
+from torch._decomp import core_aten_decompositions
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.weak import WeakIdKeyDictionary
 
+from kanc.frontends.tracing.aten import COMPLEX, MAKE_COMPLEX, RULES, SPELLED
+from kanc.frontends.tracing.aten.operands import Step, numbers
+from kanc.frontends.tracing.escapes import BRANCHES, LEAVES_TORCH, Escapes, only_checks
+from kanc.frontends.tracing.tape import Tape, sources_of
+from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError
 
-_METADATA = {"shape", "ndim", "dtype", "device", "is_cuda", "requires_grad", "size", "dim", "numel"}
-_METADATA |= {
-    "ndimension",
-    "is_floating_point",
-    "is_contiguous",
-    "new_zeros",
-    "new_ones",
-    "new_full",
-}
-_SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "numel", "is_floating_point"}
-_MODELLED_ON = {"type_as", "to", "expand_as", "view_as", "reshape_as"}  # another tensor
-_ASSIGNS = (
-    "it assigns into a tensor, which is not supported. Use torch.cat or torch.stack, or, if this "
-    "is a KAN layer, pass --approximate with data."
-)
-_LIBRARY_FOLDERS = (Path(torch.__file__).parent, Path(__file__).parent)
+_LIBRARIES = (Path(torch.__file__).parent, Path(__file__).parents[1])
+_SHAPE_ONLY = {f"{kind}_like" for kind in ("zeros", "ones", "full", "empty", "rand", "randn")}
+_SHAPE_ONLY |= {f"new_{kind}" for kind in ("zeros", "ones", "full", "empty", "empty_strided")}
+_SHAPE_ONLY |= {"is_same_size", "_has_compatible_shallow_copy_type", "_assert_tensor_metadata"}
+_SHAPE_ONLY |= {"sym_size", "sym_numel", "sym_stride", "sym_storage_offset", "result_type"}
+_SHAPE_ONLY |= {"_assert_async", "size", "numel", "dim", "is_floating_point", "is_complex"}
+_ALIASES = ("_unsafe_view", "unsafe_split", "unsafe_split_with_sizes", "lift_fresh")
 
 
 class TraceError(KancError):
-    def __init__(self, problem: str, modules: tuple[str, ...], line: str) -> None:
-        where = (
-            ""
-            if modules[-1] and problem.startswith(modules[-1])
-            else f"{modules[-1] or 'the model'}: "
-        )
-        super().__init__(f"{where}{problem}\n  at {line}")
-        self.modules = modules  # the paths of the modules that were running, outermost first
+    def __init__(self, problem: str, modules: Sequence[str], line: str) -> None:
+        named = modules[-1] and problem.startswith(modules[-1])
+        where = "" if named else f"{modules[-1] or 'the model'}: "
+        super().__init__(f"{where}{problem}" + (f"\n  at {line}" if line else ""))
+        self.modules = tuple(modules)  # the paths of those that were running, outermost first
 
 
-class _Recorder(fx.proxy.GraphAppendingTracer):
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__(fx.Graph())
-        self.root_module = module
-        self.modules: list[str] = []
-
-    def refuse(self, problem: str, frames: traceback.StackSummary | None = None) -> NoReturn:
-        raise TraceError(problem, tuple(self.modules) or ("",), _source_line(frames))
-
-    def call(self, kind: str, target: Any, run: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-        real = fx.node.map_aggregate(
-            (args, kwargs), lambda a: a.real if isinstance(a, _Traced) else a
-        )
-        result = run(*real[0], **real[1])
-        name = getattr(target, "__name__", target)
-        if name in _SHAPE_ONLY or (name in _MODELLED_ON and not isinstance(args[0], _Traced)):
-            return result
-        nodes = fx.node.map_aggregate(
-            (args, kwargs), lambda a: a.node if isinstance(a, _Traced) else a
-        )
-        node = self.graph.create_node(
-            kind, target, tuple(nodes[0]), dict(nodes[1]), f"n{len(self.graph.nodes)}"
-        )
-        node.meta.update(
-            modules=tuple(self.modules) or ("",), line=_source_line(), value=result, run=run
-        )
-        node.meta["in_torch"] = type(
-            self.root_module.get_submodule(node.meta["modules"][-1])
-        ).__module__.startswith("torch.nn.")
-        if isinstance(result, tuple | list):
-            parts = [self.wrap(node, part, index) for index, part in enumerate(result)]
-            return type(result)(parts)
-        if result is None:
-            self.refuse(_ASSIGNS)
-        if not isinstance(result, Tensor):
-            self.refuse(
-                f"{getattr(target, '__name__', target)} takes numbers out of a tensor, which a "
-                "graph cannot do"
-            )
-        node.meta["shape"] = result.shape  # a later operation in place may change it
-        if args and isinstance(args[0], _Traced) and result is args[0].real:  # in place
-            args[0].node = node
-            return args[0]
-        return _Traced(node, self, result)
-
-    def wrap(self, source: fx.Node, part: Tensor, index: int) -> "_Traced":
-        node = self.graph.create_node("call_method", "part", (source, index))
-        node.meta.update(source.meta, value=part, shape=part.shape)
-        return _Traced(node, self, part)
-
-    def create_proxy(
-        self, kind: str, target: Any, args: Any, kwargs: Any, *_: Any, **__: Any
-    ) -> Any:
-        def method(receiver: Any, *rest: Any, **named: Any) -> Any:
-            return getattr(receiver, target)(*rest, **named)
-
-        return self.call(kind, target, method if kind == "call_method" else target, args, kwargs)
-
-    def to_bool(self, obj: fx.Proxy) -> bool:
-        self.refuse(
-            "it branches on the values of a tensor, which a graph cannot do. Remove the branch."
-        )
+@cache
+def _decompositions() -> Mapping[Any, Callable[..., Any]]:
+    return dict(core_aten_decompositions().items())
 
 
-class _Traced(fx.Proxy):
-    tracer: _Recorder
-
-    def __init__(self, node: fx.Node, tracer: _Recorder, real: Tensor) -> None:
-        super().__init__(node, tracer)
-        self.real = real
-
-    def __getattr__(self, name: str) -> Any:
-        found = getattr(self.real, name)
-        if name in _METADATA:
-            return found
-        if name.startswith("__"):
-            raise AttributeError(name)
-        if not callable(found):
-            return self.tracer.create_proxy("call_function", getattr, (self, name), {})
-        return lambda *args, **kwargs: self.tracer.create_proxy(
-            "call_method", name, (self, *args), kwargs
-        )
-
-    def __len__(self) -> int:
-        return len(self.real)
-
-    def __bool__(self) -> bool:
-        return self.tracer.to_bool(self)
-
-    def __iter__(self) -> Any:
-        return iter(self.unbind(0))
-
-    def __setitem__(self, index: Any, value: Any) -> None:
-        self.tracer.refuse(_ASSIGNS)
-
-    def __iadd__(self, other: Any) -> Any:
-        return self.add_(other)
-
-    def __imul__(self, other: Any) -> Any:
-        return self.mul_(other)
-
-
-def _source_line(frames: traceback.StackSummary | None = None) -> str:
+def _own_frame(frames: traceback.StackSummary | None = None) -> traceback.FrameSummary | None:
+    """The innermost frame of the user's own code."""
     for frame in reversed(frames or traceback.extract_stack()):
-        if frame.name == "record" and frame.filename == __file__:
+        if Path(frame.filename).parent == Path(__file__).parent and frame.name == "record":
             break
-        if not any(folder in Path(frame.filename).parents for folder in _LIBRARY_FOLDERS):
-            return f"{frame.filename}:{frame.lineno}: {frame.line}"
-    return "a module of torch.nn"
+        if not any(folder in Path(frame.filename).parents for folder in _LIBRARIES):
+            return frame
+    return None
 
 
-@contextmanager
-def _intercepting(root: nn.Module, recorder: _Recorder, leaves: Collection[str]) -> Iterator[None]:
-    def intercept(path: str, forward: Callable[..., Any]) -> Callable[..., Any]:
-        def run(*args: Any, **kwargs: Any) -> Any:
-            recorder.modules.append(path)
-            if path in leaves and any(isinstance(a, _Traced) for a in (*args, *kwargs.values())):
-                result = recorder.call("call_module", path, forward, args, kwargs)
-            else:
-                result = forward(*args, **kwargs)
-            recorder.modules.pop()
+def source_line(frames: traceback.StackSummary | None = None) -> str:
+    frame = _own_frame(frames)
+    return "" if frame is None else f"{frame.filename}:{frame.lineno}: {frame.line}"
+
+
+class Recorder(TorchDispatchMode):
+    def __init__(self, tape: Tape) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        self.tape = tape
+        self.modules = [""]
+        self.scope: Callable[[str], str] = lambda op: op  # the name for an operator's nodes
+        self.random = ""  # where it first drew random numbers
+        self._paused = False
+        self._shadows: Any = WeakIdKeyDictionary()
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        # In inference mode, composite operators such as linear and lstm arrive whole.
+        with torch.inference_mode(), Escapes(self._may_not_leave), self:
+            yield
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        before, self._paused = self._paused, True
+        try:
+            yield
+        finally:
+            self._paused = before
+
+    def error(self, problem: str) -> TraceError:
+        return TraceError(problem, self.modules, source_line())
+
+    def is_followed(self, tensor: object) -> bool:
+        is_dense = isinstance(tensor, Tensor) and tensor.layout == torch.strided
+        return is_dense and not self._paused and tensor.untyped_storage() in self._shadows  # type: ignore[attr-defined]
+
+    def read(self, tensor: Tensor) -> Array | None:
+        """Its elements, or None if they are all constant. Raises what spoiled it, if anything."""
+        shadow = self._shadows.get(tensor.untyped_storage())
+        if isinstance(shadow, TraceError):
+            raise shadow
+        if shadow is not None and tensor.is_complex():
+            raise self.error("this operation is not supported on complex numbers")
+        elements = None if shadow is None else _view(shadow, tensor)
+        return elements if elements is not None and sources_of(elements).any() else None
+
+    def write(self, tensor: Tensor, elements: Array | TraceError) -> None:
+        storage = tensor.untyped_storage()
+        count, shadow = storage.nbytes() // tensor.element_size(), self._shadows.get(storage)
+        whole = tensor.numel() >= count
+        if isinstance(elements, TraceError):
+            self._shadows[storage] = elements
+            return
+        if shadow is None or (whole and isinstance(shadow, TraceError)):
+            with self.paused():
+                rest = 0.0 if whole else numbers(tensor.as_strided([count], [1], 0))
+            shadow = self._shadows[storage] = np.full(count, self.tape.constant(rest))
+        if not isinstance(shadow, TraceError):
+            _view(shadow, tensor)[...] = elements
+
+    def __torch_dispatch__(
+        self, func: Any, types: Any, args: Any = (), kwargs: Mapping[str, Any] | None = None
+    ) -> Any:
+        kwargs, name = kwargs or {}, func.overloadpacket.__name__
+        if not self._paused and torch.Tag.nondeterministic_seeded in func.tags and "rand" in name:
+            self.random = self.random or source_line()
+        if name in _SHAPE_ONLY or not any(map(self.is_followed, tree_leaves((args, kwargs)))):
+            return func(*args, **kwargs)
+        in_place = name.endswith("_") and not name.endswith("__")
+        name = name.removesuffix("_") if in_place else name
+        spelled = SPELLED.get(f"{name}.{func._overloadname}") or SPELLED.get(name)
+        if name in MAKE_COMPLEX or any(map(_is_complex, tree_leaves((args, kwargs)))):
+            spelled = COMPLEX.get(name)
+        elif name in RULES and func._overloadname != "vec" and not _is_chosen(name, args, self):
+            return self._follow(func, name, args, kwargs)
+        with self:
+            if spelled is not None:
+                found = spelled(*_in_order(func, args, kwargs))
+                return args[0].copy_(found) if in_place and found is not args[0] else found
+            if (found := func.decompose(*args, **kwargs)) is not NotImplemented:
+                return found
+        if func.is_view or name in _ALIASES or torch.Tag.inplace_view in func.tags:
+            return self._alias(func, args, kwargs)
+        return self._unknown(func, name, args, kwargs)
+
+    def _alias(self, func: Any, args: Any, kwargs: Mapping[str, Any]) -> Any:
+        result = func(*args, **kwargs)
+        if not isinstance(result, Tensor):
             return result
+        if result.is_conj():
+            with self:
+                return torch.complex(args[0].real, -args[0].imag)
+        if result.dtype.to_real() != args[0].dtype.to_real():
+            result = result.clone()
+            self.write(result, self.error("it reads a tensor's bits as another type"))
+        return result
 
-        return run
+    def _unknown(self, func: Any, name: str, args: Any, kwargs: Mapping[str, Any]) -> Any:
+        """Try torch's own decomposition."""
+        if name in ("_local_scalar_dense", "equal", "allclose"):
+            if any(map(self._may_not_leave, tree_leaves(args))):
+                truth = name != "_local_scalar_dense" or args[0].dtype == torch.bool
+                raise self.error(BRANCHES if truth else LEAVES_TORCH)
+            return func(*args, **kwargs)
+        if func in _decompositions() and not any(map(_is_complex, tree_leaves(args))):
+            with self:
+                return _decompositions()[func](*args, **kwargs)
+        return self._follow(func, name, args, kwargs)
 
-    modules = {path: (module, vars(module).get("forward")) for path, module in root.named_modules()}
-    for path, (module, _) in modules.items():
-        vars(module)["forward"] = intercept(path, module.forward)
-    try:
-        yield
-    finally:
-        for module, own in modules.values():
-            del vars(module)["forward"]
-            vars(module).update({} if own is None else {"forward": own})
+    def _may_not_leave(self, tensor: Tensor) -> TraceError | None:
+        with suppress(TraceError):
+            if not self.is_followed(tensor) or self.read(tensor) is None:
+                return None
+        return None if only_checks(_own_frame()) else self.error(LEAVES_TORCH)
+
+    def _follow(self, func: Any, name: str, args: Any, kwargs: Mapping[str, Any]) -> Any:
+        writes = func._schema.is_mutable
+
+        def operand(tensor: Tensor) -> Any:
+            elements = self.read(tensor) if self.is_followed(tensor) else None
+            if elements is None:
+                return tensor.clone() if writes else tensor
+            return elements.copy() if writes else elements
+
+        parts: tuple[Array | TraceError, ...]
+        given = _in_order(func, args, kwargs)
+        given[0] = 0 if name in ("copy", "fill", "zero") else given[0]  # which they do not read
+        try:
+            operands = tree_map_only(Tensor, operand, given)
+        except TraceError as spoiled:
+            result, parts = func(*args, **kwargs), (spoiled,)
+        else:
+            result = func(*args, **kwargs)
+            if any(isinstance(each, np.ndarray) for each in tree_leaves(operands)):
+                parts = self._apply(func, name, operands, result)
+            elif writes and self.is_followed(result):
+                parts = (self.tape.constant(numbers(result)),)
+            else:
+                return result
+        tensors = [each for each in tree_leaves(result) if isinstance(each, Tensor)]
+        if len(parts) < len(tensors):
+            problem = f"only the first result of {name} is supported"
+            error = parts[0] if isinstance(parts[0], TraceError) else self.error(problem)
+            parts += (error,) * (len(tensors) - len(parts))
+        for tensor, elements in zip(tensors, parts, strict=False):
+            if tensor.layout == torch.strided and tensor.numel():
+                self.write(tensor, elements)
+        return result
+
+    def _apply(
+        self, func: Any, name: str, operands: list[Any], result: Any
+    ) -> tuple[Array | TraceError, ...]:
+        if name not in RULES or any(map(_is_complex, tree_leaves(result))):
+            what = name if name not in RULES else f"{name} to complex numbers"
+            return (self.error(f"{what} is not a supported operation. docs/models.md lists them."),)
+        self.tape.scope = self.scope(name)
+        try:
+            found = RULES[name](Step(self.tape, _as_function(func), result), *operands)
+        except KancError as error:
+            return (self.error(str(error)),)
+        return found if isinstance(found, tuple) else (found,)
 
 
-def record(module: nn.Module, rows: Tensor, leaves: Collection[str]) -> fx.Graph:
-    recorder = _Recorder(module)
-    start = recorder.graph.placeholder("x")
-    start.meta.update(value=rows, shape=rows.shape)
-    try:
-        with _intercepting(module, recorder, leaves):
-            output = module(_Traced(start, recorder, rows.clone()))
-    except KancError:
-        raise
-    except Exception as error:  # the user's code can raise anything
-        problem = (
-            f"it cannot be traced ({error!r}). If it is a KAN layer, pass --approximate with data."
-        )
-        recorder.refuse(problem, traceback.extract_tb(error.__traceback__))
-    if not isinstance(output, _Traced):
-        raise KancError(
-            f"the model returns a {type(output).__name__}, not one tensor that depends on its "
-            "input. Wrap it in a module that returns the tensor you want."
-        )
-    recorder.graph.output(output.node)
-    return recorder.graph
+def _is_complex(value: object) -> bool:
+    dtype = value.dtype if isinstance(value, Tensor) else value
+    return isinstance(value, complex) or (isinstance(dtype, torch.dtype) and dtype.is_complex)
+
+
+def _is_chosen(name: str, args: Sequence[Any], recorder: Recorder) -> bool:
+    """Whether the input decides where traced values go, so that they are not merely moved."""
+    both = name == "gather" and recorder.is_followed(args[0])
+    return (both or name == "scatter") and recorder.is_followed(args[2])
+
+
+def _as_function(func: Any) -> Callable[..., Any]:
+    """The operator, taking all its arguments by position."""
+    names = [each.name for each in func._schema.arguments if each.kwarg_only and not each.is_out]
+    count = sum(not each.kwarg_only for each in func._schema.arguments)
+    return lambda *args: func(*args[:count], **dict(zip(names, args[count:], strict=False)))
+
+
+def _view(shadow: Array, tensor: Tensor) -> Array:
+    strides = [step * shadow.itemsize for step in tensor.stride()]
+    return np.lib.stride_tricks.as_strided(shadow[tensor.storage_offset() :], tensor.shape, strides)
+
+
+def _in_order(func: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> list[Any]:
+    """Every argument but `out`, as the schema lists them, with its default if it was left out."""
+    declared = [each for each in func._schema.arguments if not each.is_out]
+    return [*args, *(kwargs.get(each.name, each.default_value) for each in declared[len(args) :])]

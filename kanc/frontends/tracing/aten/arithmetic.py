@@ -1,0 +1,248 @@
+"""Operators on each element, and reductions. Whole numbers and truth values are floats here."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import torch
+
+from kanc.frontends.tracing import mapping
+from kanc.frontends.tracing.aten.operands import Operand, Rule, Step, is_traced, numbers
+from kanc.frontends.tracing.functions import HUGE
+from kanc.ir.activations import ACTIVATIONS, compose, leaky
+from kanc.ir.arrays import Array, along
+from kanc.ir.errors import KancError
+from kanc.ir.expr import Expr, call, const
+
+_HIGHEST_WHOLE_POWER = 64
+
+
+def _test(
+    a: Expr | float, b: Expr | float, then: Expr | float = 1, other: Expr | float = 0
+) -> Expr:
+    return call("where", call("less", a, b), then, other)
+
+
+def _truth(x: Expr) -> Expr:
+    return _test(0, call("abs", x))
+
+
+def _trunc(x: Expr) -> Expr:
+    return call("sign", x) * call("floor", call("abs", x))
+
+
+def _unless_nan(x: Expr, then: Expr | float, other: float) -> Expr:
+    return _test(x, 1, then, _test(0, x, then, other))
+
+
+def _expm1(x: Expr) -> Expr:
+    return _test(call("abs", x), 0.01, x * (x * (x * (1 / 6) + 0.5) + 1), call("exp", x) - 1)
+
+
+def _log1p(x: Expr) -> Expr:
+    return _test(call("abs", x), 0.01, x * (x * (x * (1 / 3) - 0.5) + 1), call("log", x + 1))
+
+
+def _atan2(y: Expr, x: Expr) -> Expr:
+    turn = _test(x, 0, _test(y, 0, -math.pi, math.pi), 0)
+    return _test(0, call("abs", x) + call("abs", y), call("atan", y / x) + turn, 0)
+
+
+_SAME_NAME = ("neg", "abs", "sign", "relu", "sqrt", "exp", "log", "erf", "sigmoid", "silu", "floor")
+_CURVES = ("sin", "cos", "tan", "asin", "acos", "atan", "tanh", "atanh", "mul")
+_PLAIN: dict[str, Callable[..., Expr]] = {
+    **{name: partial(call, name) for name in (*_SAME_NAME, *_CURVES)},
+    **{
+        name: partial(compose, ACTIVATIONS[name]()) for name in ("mish", "hardswish", "hardsigmoid")
+    },
+    **dict.fromkeys(("maximum", "fmax", "clamp_min"), partial(call, "max")),
+    **dict.fromkeys(("minimum", "fmin", "clamp_max"), partial(call, "min")),
+    **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: _truth(a * b)),
+    **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: _test(0, _truth(a) + _truth(b))),
+    **dict.fromkeys(("logical_xor", "bitwise_xor"), lambda a, b: _truth(_truth(a) - _truth(b))),
+    **dict.fromkeys(("logical_not", "bitwise_not"), lambda x: 1 - _truth(x)),
+    "log_sigmoid": partial(compose, ACTIVATIONS["logsigmoid"]()),
+    "sgn": partial(call, "sign"),
+    "lt": _test,
+    "gt": lambda a, b: _test(b, a),
+    "le": lambda a, b: _test(b, a, 0, 1),
+    "ge": lambda a, b: _test(a, b, 0, 1),
+    "ne": lambda a, b: _test(a, b, 1, _test(b, a, 1, _unless_nan(a, 0, 1))),
+    "eq": lambda a, b: _test(a, b, 0, _test(b, a, 0, _unless_nan(a, 1, 0))),
+    "isnan": lambda x: _unless_nan(x, 0, 1),
+    "isinf": lambda x: _test(HUGE, call("abs", x)),
+    "rsqrt": lambda x: 1 / call("sqrt", x),
+    "reciprocal": lambda x: 1 / x,
+    "ceil": lambda x: -call("floor", -x),
+    "trunc": _trunc,
+    "expm1": _expm1,
+    "log1p": _log1p,
+    "log2": lambda x: call("log", x) / math.log(2),
+    "log10": lambda x: call("log", x) / math.log(10),
+    "exp2": lambda x: call("exp", x * math.log(2)),
+    "erfc": lambda x: 1 - call("erf", x),
+    "sinh": lambda x: (_expm1(x) - _expm1(-x)) * 0.5,
+    "cosh": lambda x: (call("exp", x) + call("exp", -x)) * 0.5,
+    "asinh": lambda x: (
+        call("sign", x) * _log1p(call("abs", x) + x**2 / (call("sqrt", x**2 + 1) + 1))
+    ),
+    "acosh": lambda x: call("log", x + call("sqrt", x**2 - 1)),
+    "atan2": _atan2,
+    "floor_divide": lambda a, b: call("floor", a / b),
+    "remainder": lambda a, b: a - call("floor", a / b) * b,
+    "fmod": lambda a, b: a - _trunc(a / b) * b,
+    "_prelu_kernel": lambda x, slope: compose(leaky(slope), x),
+}
+
+
+def _mapped(combine: Callable[..., Expr], step: Step, *operands: Operand) -> Array:
+    return mapping.elementwise(step.tape, combine, *map(step.elements, operands))
+
+
+def _bitwise(name: str, step: Step, *operands: Operand) -> Array:
+    if step.result.dtype != torch.bool:
+        raise KancError(f"{name} is supported on truth values only. Use // and % on integers.")
+    return _mapped(_PLAIN[name], step, *operands)
+
+
+def _activation(name: str, step: Step, x: Array, *settings: object) -> Array:
+    return _mapped(partial(compose, ACTIVATIONS[name](*settings)), step, x)
+
+
+def _elu(step: Step, x: Array, alpha: float, scale: float, input_scale: float) -> Array:
+    return _mapped(partial(compose, ACTIVATIONS["elu"](alpha, input_scale) * scale), step, x)
+
+
+def _add(sign: int, step: Step, a: Operand, b: Operand, alpha: float = 1) -> Array:
+    total = mapping.add(step.tape, step.elements(a), step.elements(b), float(sign * alpha))
+    return _mapped(_truth, step, total) if step.result.dtype == torch.bool else total
+
+
+def _div(step: Step, a: Operand, b: Operand, rounding: str | None = None) -> Array:
+    def divide(p: Expr, q: Expr) -> Expr:
+        return _trunc(p / q) if rounding == "trunc" else call("floor", p / q) if rounding else p / q
+
+    return _mapped(divide, step, a, b)
+
+
+def _power(x: Expr, exponent: float) -> Expr:
+    doubled = 2 * abs(exponent)
+    if not doubled.is_integer() or doubled > 2 * _HIGHEST_WHOLE_POWER:
+        return call("pow", x, exponent)
+    if not exponent:
+        return const(1)
+    expr = call("sqrt", x) ** int(doubled) if doubled % 2 else x ** int(doubled // 2)
+    return expr if exponent > 0 else 1 / expr
+
+
+def _pow(step: Step, base: Operand, exponent: Operand) -> Array:
+    powers = None if is_traced(exponent) else numbers(exponent)
+    if powers is None or (powers.size > 1 and (powers != np.rint(powers)).any()):
+        return _mapped(partial(call, "pow"), step, base, exponent)
+    result = np.zeros(step.shape, np.int64)
+    for power in np.unique(powers).tolist():
+        result = np.where(
+            powers == power, _mapped(partial(_power, exponent=power), step, base), result
+        )
+    return result
+
+
+def _clamp(step: Step, x: Operand, low: Operand, high: Operand) -> Operand:
+    for op, bound in (("max", low), ("min", high)):
+        x = x if bound is None else _mapped(partial(call, op), step, x, bound)
+    return x
+
+
+def _round(step: Step, x: Array, decimals: int = 0) -> Array:
+    return _mapped(lambda v: call("round", v * 10.0**decimals) / 10.0**decimals, step, x)
+
+
+def _nan_to_num(
+    step: Step, x: Array, nan: float | None, high: float | None, low: float | None
+) -> Array:
+    most = float(np.finfo(np.float32).max)
+
+    def finite(v: Expr) -> Expr:
+        above = _test(most, v, most if high is None else high, v)
+        return _unless_nan(v, _test(v, -most, -most if low is None else low, above), nan or 0.0)
+
+    return _mapped(finite, step, x)
+
+
+def _cast(step: Step, x: Operand, *_: object) -> Array:
+    """To the result's type. A cast between floats changes nothing here."""
+    if step.result.dtype == torch.bool:
+        return _mapped(_truth, step, x)
+    whole = step.result.dtype.is_floating_point or not is_traced(x)
+    return step.elements(x) if whole else _mapped(_trunc, step, x)
+
+
+def _where(step: Step, *operands: Operand) -> Array:
+    return mapping.where(step.tape, *map(step.elements, operands))
+
+
+def _reduce(
+    kind: str, step: Step, x: Array, dims: Sequence[int] | None = None, *_: object
+) -> Array:
+    axes = dims if isinstance(dims, Sequence) else ()
+    return mapping.reduce(step.tape, kind, x, axes).reshape(step.shape)
+
+
+def _prod(step: Step, x: Array, dim: int | None = None, *_: object) -> Array:
+    factors = np.moveaxis(x, dim, -1) if isinstance(dim, int) else x.ravel()
+    return mapping.folded(step.tape, "mul", factors).reshape(step.shape)
+
+
+def batch_norm(
+    step: Step, x: Array, gain: Operand, shift: Operand, mean: Operand, var: Operand, *rest: Operand
+) -> Array:
+    training, _, eps = rest[:3]
+    if training or mean is None:
+        raise KancError(
+            "it normalizes by the statistics of the batch, so a row has no output of its own. "
+            "Train with track_running_stats=True."
+        )
+    gains = (1 if gain is None else numbers(gain)) / np.sqrt(numbers(var) + eps)
+    shifts = (0 if shift is None else numbers(shift)) - numbers(mean) * gains
+    tables = (step.tape.constant(along(table, 1, x.ndim)) for table in (gains, shifts))
+    return mapping.elementwise(step.tape, lambda v, g, s: v * g + s, x, *tables)
+
+
+def _dropout(step: Step, x: Array, chance: float, training: bool) -> Array:
+    if training and chance:
+        raise KancError("this dropout stays on in evaluation mode. Pass it training=self.training.")
+    return x
+
+
+_DROPOUTS = ("dropout", "feature_dropout", "alpha_dropout", "feature_alpha_dropout")
+RULES: dict[str, Rule] = {
+    **{name: partial(_mapped, combine) for name, combine in _PLAIN.items()},
+    **{name: partial(_bitwise, name) for name in _PLAIN if name.startswith("bitwise")},
+    **{name: partial(_activation, name) for name in ("gelu", "softplus", "hardtanh", "celu")},
+    **{name: partial(_reduce, name) for name in ("sum", "mean")},
+    **dict.fromkeys(_DROPOUTS, _dropout),
+    "leaky_relu": partial(_activation, "leakyrelu"),
+    "elu": _elu,
+    "add": partial(_add, 1),
+    "sub": partial(_add, -1),
+    "rsub": lambda step, a, b, alpha: _add(-1, step, b, a, alpha),
+    "div": _div,
+    "pow": _pow,
+    "clamp": _clamp,
+    "round": _round,
+    "nan_to_num": _nan_to_num,
+    "_to_copy": _cast,
+    "clone": lambda step, x, *_: x,
+    "copy": lambda step, _, source, *__: _cast(step, source),
+    "fill": lambda step, _, value: _cast(step, value),
+    "zero": lambda step, _: step.elements(0),
+    "where": _where,
+    "masked_fill": lambda step, x, mask, value: _where(step, mask, value, x),
+    "amax": partial(_reduce, "max"),
+    "prod": _prod,
+    "batch_norm": batch_norm,
+    "_native_batch_norm_legit_no_training": lambda step, *args: batch_norm(
+        step, *args[:5], False, *args[5:]
+    ),
+}

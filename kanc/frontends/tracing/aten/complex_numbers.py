@@ -1,0 +1,101 @@
+"""Operators on complex tensors, spelled on their real and imaginary parts."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Parts = tuple[Any, Any]
+
+
+def _parts(z: Tensor | complex) -> Parts:
+    if not isinstance(z, Tensor):
+        return z.real, z.imag
+    return (z.real, z.imag) if z.is_complex() else (z, torch.zeros_like(z))
+
+
+def _whole(real: Tensor, imaginary: Tensor) -> Tensor:
+    return torch.view_as_complex(torch.stack(torch.broadcast_tensors(real, imaginary), -1))
+
+
+def _linear(op: Callable[..., Tensor], z: Tensor, *settings: object) -> Tensor:
+    return _whole(*(op(part, *settings) for part in _parts(z)))
+
+
+def _bilinear(op: Callable[..., Tensor], z: Tensor, w: Tensor) -> Tensor:
+    (a, b), (c, d) = _parts(z), _parts(w)
+    return _whole(op(a, c) - op(b, d), op(a, d) + op(b, c))
+
+
+def _add(sign: int, z: Tensor, w: Tensor, alpha: float = 1) -> Tensor:
+    return _whole(*(p + q * (sign * alpha) for p, q in zip(_parts(z), _parts(w), strict=True)))
+
+
+def _copy(into: Tensor, z: Tensor, *_: object) -> Tensor:
+    into.real.copy_(_parts(z)[0])
+    if into.is_complex():
+        into.imag.copy_(_parts(z)[1])
+    return into
+
+
+def _along(z: Tensor, dim: int, matrix: Tensor) -> Tensor:
+    """`z` by a constant complex `matrix` [in, out], as one real product."""
+    z, (c, d) = z.movedim(dim, -1), _parts(matrix)
+    weight = torch.cat([c, d], 1)
+    if z.is_complex():
+        z, weight = torch.cat(_parts(z), -1), torch.cat([weight, torch.cat([-d, c], 1)])
+    return _whole(*(z @ weight.to(z.dtype)).chunk(2, -1)).movedim(-1, dim)
+
+
+def _waves(size: int, forward: bool, normalization: int) -> Tensor:
+    steps = torch.arange(size, dtype=torch.float64)
+    angles = (steps[:, None] * steps % size) * ((-2 if forward else 2) * math.pi / size)
+    return torch.polar(torch.full_like(angles, size ** (-normalization / 2)), angles)
+
+
+def _transform(z: Tensor, dims: Sequence[int], normalization: int, forward: bool) -> Tensor:
+    for dim in dims:
+        z = _along(z, dim, _waves(z.shape[dim], forward, normalization))
+    return z
+
+
+def _from_real(x: Tensor, dims: Sequence[int], normalization: int, one_sided: bool) -> Tensor:
+    size = x.shape[dims[-1]]
+    waves = _waves(size, True, normalization)[:, : size // 2 + 1 if one_sided else size]
+    return _transform(_along(x, dims[-1], waves), dims[:-1], normalization, True)
+
+
+def _to_real(z: Tensor, dims: Sequence[int], normalization: int, size: int) -> Tensor:
+    steps = torch.arange(size // 2 + 1)[:, None]
+    waves = _waves(size, False, normalization)[: len(steps)] * (1 + (2 * steps % size > 0))
+    z = _transform(z, dims[:-1], normalization, False)
+    return _along(z.narrow(dims[-1], 0, len(steps)), dims[-1], waves).real.clone()
+
+
+def _cat(parts: Sequence[Tensor], dim: int) -> Tensor:
+    return _whole(*(torch.cat(each, dim) for each in zip(*map(_parts, parts), strict=True)))
+
+
+MAKE_COMPLEX = ("_fft_r2c", "complex", "polar")
+COMPLEX: dict[str, Callable[..., Tensor]] = {
+    "_fft_r2c": _from_real,
+    "_fft_c2r": _to_real,
+    "_fft_c2c": _transform,
+    "complex": _whole,
+    "polar": lambda size, angle: _whole(size * angle.cos(), size * angle.sin()),
+    "abs": lambda z: (z.real.square() + z.imag.square()).sqrt(),
+    "angle": lambda z: torch.atan2(z.imag, z.real),
+    "add": partial(_add, 1),
+    "sub": partial(_add, -1),
+    "copy": _copy,
+    "clone": lambda z, *_: _whole(*_parts(z)),
+    "_to_copy": lambda z, dtype, *_: (
+        _whole(*_parts(z)) if dtype is None or dtype.is_complex else z.real.to(dtype, copy=True)
+    ),
+    "cat": _cat,
+    **{name: partial(_bilinear, getattr(torch, name)) for name in ("mul", "mm", "bmm")},
+    **{n: partial(_linear, getattr(torch, n)) for n in ("neg", "constant_pad_nd", "roll", "flip")},
+}

@@ -1,0 +1,186 @@
+"""Operators that only move elements. Running one on their positions shows what it does."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kanc.frontends import functional
+from kanc.frontends.tracing import mapping
+from kanc.frontends.tracing.aten.operands import Operand, Rule, Step, is_traced, numbers
+from kanc.frontends.tracing.functions import HUGE
+from kanc.ir import ops
+from kanc.ir.arrays import Array, along
+from kanc.ir.errors import KancError
+from kanc.ir.expr import Expr, call
+
+# Each with the places of the arguments that it moves; any others say how.
+_MOVES = {
+    **dict.fromkeys(("cat", "stack", "repeat", "flip", "roll", "tril", "triu"), (0,)),
+    **dict.fromkeys(("pixel_shuffle", "pixel_unshuffle", "channel_shuffle", "diag_embed"), (0,)),
+    **{f"{kind}_pad{n}d": (0,) for kind in ("reflection", "replication") for n in (1, 2, 3)},
+    **{
+        f"{kind}{n}d": (0,)
+        for kind in ("upsample_nearest", "_upsample_nearest_exact")
+        for n in "123"
+    },
+    **dict.fromkeys(("slice_scatter", "select_scatter", "diagonal_scatter"), (0, 1)),
+    "index_copy": (0, 3),
+}
+_CHOSEN_BY_DATA = (
+    "it picks elements by an index that depends on the input, which works on constants only"
+)
+
+
+def _move(places: Sequence[int], step: Step, *args: Any) -> Array:
+    pool = [step.elements(0.0).ravel()]
+
+    def position(operand: Operand) -> Tensor:
+        elements, start = step.elements(operand), sum(map(len, pool))
+        pool.append(elements.ravel())
+        return torch.arange(start, start + elements.size).double().reshape(elements.shape)
+
+    def each(operand: Operand) -> Any:
+        return [*map(position, operand)] if isinstance(operand, list | tuple) else position(operand)
+
+    others = (a for n, a in enumerate(args) if n not in places)
+    if any(is_traced(i) for a in others for i in (a if isinstance(a, list | tuple) else [a])):
+        raise KancError(f"{_CHOSEN_BY_DATA}. Use torch.where, or a product with a mask.")
+    moved = step.op(*(each(arg) if n in places else arg for n, arg in enumerate(args)))
+    return np.asarray(np.concatenate(pool)[moved.long().numpy()])
+
+
+def look_up(step: Step, table: Array, index: Array) -> Array:
+    """[*index's shape, width], from `table` [entries, width]."""
+    lookup, shape = ops.Lookup(table), (*index.shape, table.shape[1])
+    return step.tape.through(index, shape, lambda x, _: x.then(lookup))
+
+
+def _index(step: Step, x: Operand, indices: Sequence[Operand]) -> Array:
+    if is_traced(x):
+        return _move((0,), step, x, indices)
+    axes = [axis for axis, index in enumerate(indices) if index is not None]
+    table = np.moveaxis(numbers(x), axes, range(len(axes)))
+    flat = step.elements(0.0)
+    for axis, size in zip(axes, table.shape, strict=False):
+        wrap = partial(_wrapped, size)
+        place = mapping.elementwise(step.tape, wrap, step.elements(indices[axis]))
+        flat = mapping.elementwise(step.tape, lambda a, b, n=size: a * n + b, flat, place)
+    rest = table.shape[len(axes) :]
+    found = look_up(step, table.reshape(-1, math.prod(rest)), flat).reshape(*flat.shape, *rest)
+    if axes != list(range(axes[0], axes[-1] + 1)):
+        return found
+    return np.moveaxis(found, range(flat.ndim), range(axes[0], axes[0] + flat.ndim))
+
+
+def _wrapped(size: int, index: Expr) -> Expr:
+    return call("where", index < 0, index + size, index)
+
+
+def _index_select(step: Step, x: Operand, dim: int, index: Operand) -> Array:
+    if is_traced(x):
+        return _move((0,), step, x, dim, index)
+    return _index(step, x, [*[None] * (dim % x.ndim), index])
+
+
+def _gather(step: Step, x: Operand, dim: int, index: Operand, sparse: bool) -> Array:
+    if is_traced(x):
+        return _move((0,), step, x, dim, index)
+    # An expanded table is the same along its batch axis, which must not become part of the index.
+    x = x[tuple(slice(None) if stride else slice(1) for stride in x.stride())]
+    places = [
+        along(np.arange(n) % m, a, x.ndim)
+        for a, (n, m) in enumerate(zip(index.shape, x.shape, strict=True))
+    ]
+    return _index(
+        step, x, [index if a == dim % x.ndim else torch.tensor(p) for a, p in enumerate(places)]
+    )
+
+
+def _scatter(step: Step, x: Operand, dim: int, index: Operand, *source: Operand) -> Array:
+    if len(source) > 1:
+        raise KancError("a scatter that reduces is not supported. Use a product.")
+    if not isinstance(source[0], Tensor | np.ndarray):
+        hit = torch.zeros(step.shape, dtype=torch.bool).scatter(dim, index, True).numpy()
+        return np.where(hit, step.elements(source[0]), step.elements(x))
+    return _move((0, 3), step, x, dim, index, *source)
+
+
+def _index_put(
+    step: Step, x: Operand, indices: Sequence[Operand], values: Operand, adds: bool
+) -> Array:
+    if adds:
+        return _accumulate(step, x, indices, step.elements(values))
+    mask, new = indices[0], step.elements(values)
+    if len(indices) == 1 and is_traced(mask) and new.size == 1 and mask.shape == step.shape:
+        return mapping.where(step.tape, mask, new.reshape(()), step.elements(x))
+    return _move((0, 2), step, x, indices, values)
+
+
+def _accumulate(step: Step, x: Operand, indices: Sequence[Operand], values: Array) -> Array:
+    """In rounds, each of which adds to a place at most once."""
+    if any(map(is_traced, indices)):
+        raise KancError(f"{_CHOSEN_BY_DATA}. Use a product with a mask.")
+    places = torch.arange(math.prod(step.shape)).reshape(step.shape)
+    places = places[tuple(slice(None) if each is None else each for each in indices)]
+    left, values = places.numpy().ravel(), np.broadcast_to(values, places.shape).ravel()
+    total = step.elements(x)
+    while len(left):
+        first, part = np.unique(left, return_index=True)[1], np.full(total.size, step.elements(0.0))
+        part[left[first]] = values[first]
+        total = mapping.add(step.tape, total, part.reshape(step.shape))
+        left, values = np.delete(left, first), np.delete(values, first)
+    return total
+
+
+def _pad(step: Step, x: Array, sides: Sequence[int], value: float) -> Array:
+    layout = step.tape.layout(x)
+    rows = layout.split(x)
+    pairs = np.zeros((rows.ndim - 1, 2), int)
+    for place, pair in enumerate(np.reshape(sides, (-1, 2))):
+        if pair.any():
+            pairs[layout.row_axis(-1 - place)] = pair
+    fill = float(np.clip(value, -HUGE, HUGE))
+    y = functional.pad(step.tape.value(rows), pairs[::-1].ravel().tolist(), value=fill)
+    lead = math.prod(step.shape[: layout.axis]) * layout.outer
+    return layout.join(step.tape.hold(y), step.shape, lead)
+
+
+def _resample(step: Step, x: Array, *settings: object) -> Array:
+    """Interpolation is separable, so its response to single lines gives each axis's weights."""
+    space = x.shape[2:]
+    for axis, size in enumerate(space, 2):
+        lines = np.eye(size).reshape(size, 1, *(size if a == axis else 1 for a in range(2, x.ndim)))
+        response = step.op(torch.tensor(lines).expand(size, 1, *space), *settings).numpy()
+        matrix = np.moveaxis(response, axis, 1).reshape(size, step.shape[axis], -1)[..., 0].T
+        taps = np.sort(np.argsort(matrix == 0, 1, kind="stable")[:, : (matrix != 0).sum(1).max()])
+        layout = step.tape.layout(x)
+        x = layout.join(step.tape.hold(step.tape.value(layout.split(x))), x.shape)
+        total = None
+        for tap in taps.T:
+            weight = step.tape.constant(along(matrix[np.arange(len(tap)), tap], axis, x.ndim))
+            part = mapping.elementwise(step.tape, lambda a, b: a * b, x.take(tap, axis), weight)
+            total = part if total is None else mapping.add(step.tape, total, part)
+        x = x if total is None else total
+    return x
+
+
+_RESAMPLINGS = ("linear1d", "bilinear2d", "bicubic2d", "trilinear3d")
+RULES: dict[str, Rule] = {
+    **{name: partial(_move, places) for name, places in _MOVES.items()},
+    **{f"upsample_{kind}": _resample for kind in _RESAMPLINGS},
+    **{f"_upsample_{kind}_aa": _resample for kind in ("bilinear2d", "bicubic2d")},
+    **dict.fromkeys(("index", "_unsafe_index"), _index),
+    "index_select": _index_select,
+    "gather": _gather,
+    "scatter": _scatter,
+    "index_put": _index_put,
+    "embedding": lambda step, table, index, *_: (
+        look_up(step, numbers(table), index) if is_traced(index) else table[index.numpy()]
+    ),
+    "constant_pad_nd": _pad,
+}

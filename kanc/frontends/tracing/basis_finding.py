@@ -1,0 +1,155 @@
+"""Build the layer for a product with constant weights, with its basis if it has one.
+
+Columns that are functions of the same scalar are the terms of one input. Whatever those all have
+in common is that input, and what is left of them is the basis.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kanc.frontends.tracing.expressing import express
+from kanc.frontends.tracing.functions import mixed
+from kanc.frontends.tracing.tape import Tape, functions_of, pack, sources_of
+from kanc.frontends.value import Value
+from kanc.ir import ops
+from kanc.ir.arrays import Array, collapse
+from kanc.ir.basis import Basis
+from kanc.ir.expr import Expr, X, Y
+from kanc.ir.layers import Kan, Window, kan
+
+_MOST_KINDS = 4  # of input, by their number of terms; each kind becomes a layer
+
+
+@dataclass(frozen=True)
+class Product:
+    name: str
+    born: int
+    features: Array  # elements [batch, *positions, groups * columns]
+    weight: Array  # [out, columns, *kernel]
+    bias: Array
+    window: Window | None = None
+    groups: int = 1
+    parts: tuple[int, ...] = ()  # the columns of each product that was added into this one
+
+    @property
+    def columns(self) -> Array:
+        """[samples, columns]: each group counts as one more position."""
+        return self.features.reshape(-1, self.weight.shape[1])
+
+
+def input_keys(columns: Array) -> Array:
+    """[columns]: equal for those that are functions of the same scalar in every sample."""
+    return np.asarray(mixed(sources_of(columns), np.arange(len(columns))[:, None]).sum(0))
+
+
+def build_product(tape: Tape, product: Product) -> Value:
+    scope, tape.scope = tape.scope, product.name
+    try:
+        layers = _Finder(tape, product).layers() or [
+            _plain(product, product.columns, product.weight)
+        ]
+        total = None
+        for columns, layer in layers:
+            rows = columns.reshape(*product.features.shape[:-1], -1)
+            x = tape.value(np.moveaxis(rows, -1, 1) if product.window else rows)
+            y = x.then(layer, part="" if total is None else "more")
+            tape.born[y.name] = product.born
+            total = y if total is None else total.then(ops.Pointwise("add", X + Y), y, part="add")
+        assert total is not None
+        return total
+    finally:
+        tape.scope = scope
+
+
+def _plain(product: Product, columns: Array, weight: Array) -> tuple[Array, Kan]:
+    return columns, kan(None, None, X, weight, product.bias, product.window, groups=product.groups)
+
+
+class _Finder:
+    def __init__(self, tape: Tape, product: Product) -> None:
+        self.store, self.product = tape.functions, product
+        self.sources, self.functions = sources_of(product.columns), functions_of(product.columns)
+        parts = product.parts or (product.weight.shape[1],)
+        self.part_of = np.repeat(np.arange(len(parts)), parts)
+
+    def layers(self) -> list[tuple[Array, Kan]] | None:
+        """Each with its inputs [samples, in]. Their sum is the product. None for a plain layer."""
+        first = self.sources[0]
+        if first.all() and len(np.unique(first)) == len(first):
+            return None
+        fixed = ~self.sources.any(0)
+        if fixed.all() or not self.sources[:, ~fixed].all():
+            return None
+        if fixed.any() and len(self.store.shrunk(self.functions[:, fixed])) > 1:
+            return None
+        weight, inputs = self._inputs(np.flatnonzero(~fixed))
+        kinds = [np.array([c for c in inputs if len(c) == n]) for n in sorted({*map(len, inputs)})]
+        if len(kinds) > _MOST_KINDS:
+            return None
+        constants, bias = np.flatnonzero(fixed), self.product.bias
+        if kinds[-1].shape[1] > 1 and len(constants) % len(kinds[-1]) == 0:
+            # A constant term is no function of any input, so any may have it.
+            kinds[-1] = np.hstack([constants.reshape(-1, len(kinds[-1])).T, kinds[-1]])
+        elif self.product.groups > 1 or (self.product.window and self.product.window.is_padded):
+            if len(constants):
+                return None
+        else:
+            taps = weight[:, constants].reshape(len(weight), -1, math.prod(weight.shape[2:]))
+            bias = bias + taps.sum(2) @ self.store["value"][self.functions[0, constants]]
+        layers: list[tuple[Array, Kan]] = []
+        for columns in reversed(kinds):
+            if (found := self._layer(columns, weight)) is None:
+                return None
+            layers.append((found[0], replace(found[1], bias=0 * bias if layers else bias)))
+        return layers
+
+    def _inputs(self, live: Array) -> tuple[Array, list[list[int]]]:
+        """The weights with equal columns added up, and each input's distinct columns."""
+        weight = self.product.weight.astype(np.float64)
+        keys = input_keys(self.product.columns).tolist()
+        digests = self.store["digest"][self.store.shrunk(self.functions)]
+        forms = np.broadcast_to(mixed(digests, np.arange(len(digests))[:, None]).sum(0), len(keys))
+        inputs: dict[int, dict[int, int]] = {}
+        for column in live.tolist():
+            kept = inputs.setdefault(keys[column], {}).setdefault(int(forms[column]), column)
+            if kept != column:
+                weight[:, kept] += weight[:, column]
+        found = [list(columns.values()) for columns in inputs.values()]
+        return weight, sorted(found, key=lambda columns: self.sources[0, columns[0]])
+
+    def _layer(self, columns: Array, weight: Array) -> tuple[Array, Kan] | None:
+        """The layer for `columns` [in, terms]."""
+        product = self.product
+        if columns.shape[1] == 1:
+            return _plain(product, product.columns[:, columns[:, 0]], weight[:, columns[:, 0]])
+        terms = self.functions[:, columns]
+        inner, terms = self.store.factor(terms[:1] if len(collapse(terms)) == 1 else terms)
+        if len(self.store.shrunk(terms)) > 1:
+            return None
+        base, slot = self._base(columns, terms[0])
+        rest = [n for n in range(columns.shape[1]) if n != slot]
+        expr, tables = express(self.store, terms[0][:, rest])
+        if product.groups > 1 and any(len(table) > 1 for table in tables.values()):
+            return None
+        layer = kan(
+            Basis("traced", len(rest), expr, tables),
+            weight[:, columns[:, rest]],
+            base,
+            None if base is None else weight[:, columns[:, slot]],
+            window=product.window,
+            groups=product.groups,
+        )
+        return pack(self.sources[:, columns[:, -1]], inner), layer
+
+    def _base(self, columns: Array, terms: Array) -> tuple[Expr | None, int]:
+        """The one slot that stands apart: by its own product, or else by its form."""
+        for kinds in (self.part_of[columns[0]], self.store["form"][terms[0]]):
+            _, slots, counts = np.unique(kinds, return_index=True, return_counts=True)
+            lone = [int(slot) for slot in slots[counts == 1] if self.sources[0, columns[0, slot]]]
+            if len(lone) == 1 and len(kinds) > 2:
+                expr, tables = express(self.store, terms[:, lone[0]])
+                if not tables:
+                    return expr, lone[0]
+        return None, -1

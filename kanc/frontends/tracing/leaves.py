@@ -1,0 +1,152 @@
+"""Layers that are built whole, not followed: known families, proved against the live layer."""
+
+import inspect
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from kanc.frontends.assumptions import Assumptions
+from kanc.frontends.families import recognise
+from kanc.frontends.part import Part, blaming, from_module
+from kanc.frontends.tracing.calls import tensors_in
+from kanc.frontends.tracing.copying import working_copy
+from kanc.frontends.tracing.expressing import express
+from kanc.frontends.tracing.proof import off_grid, prove, run_live
+from kanc.frontends.tracing.recorder import Recorder, TraceError
+from kanc.frontends.tracing.tape import Tape, functions_of, sources_of
+from kanc.frontends.value import Value
+from kanc.ir.arrays import Array, Shape
+from kanc.ir.errors import KancError
+from kanc.ir.evaluators.torch_module import Network
+from kanc.ir.expr import Expr
+from kanc.ir.graph import Builder
+
+Leaf = Callable[[Value], Value]
+
+
+class HiddenResultError(TraceError):
+    """An output needs more of a leaf than its first result."""
+
+
+def find_leaves(module: nn.Module) -> dict[str, Leaf]:
+    leaves: dict[str, Leaf] = {}
+    assumptions = Assumptions()
+    assumptions.trace_function = trace_function
+    pending = [from_module(module, assumptions)]
+    for part in pending:
+        own = module.get_submodule(part.path)
+        if isinstance(own, Network):
+            leaves[part.path] = lambda x, own=own: x.through(own.to_graph())  # type: ignore[misc]
+        elif recognise(part) is not None:
+            leaves[part.path] = _Known(part, own)
+        pending += () if isinstance(own, Network) else part.children.values()
+    return leaves
+
+
+class _Known:
+    def __init__(self, part: Part, layer: nn.Module) -> None:
+        self.part, self.layer = part, layer
+        self._proved: set[Shape] = set()
+
+    def __call__(self, x: Value) -> Value:
+        part, found = self.part, recognise(self.part)
+        assert found is not None
+        with blaming(part):
+            width = found.widths(part)[:1] if found.widths else None
+            flat = width and not x.folded and x.shape[-1:] not in (width, (1,))
+            if width and flat and math.prod(x.shape) == width[0]:
+                x = x.reshape(width)  # the live layer took these rows, so it flattens them itself
+            shape = x.shape[x.folded :] or (1,)
+            if shape not in self._proved:
+                alone = found.build(part, Value(Builder(shape), scope=part.name)).finish()
+                prove(alone, self._live, off_grid(alone), f"it is not {found.name}", "")
+                self._proved.add(shape)
+            return found.build(part, x)
+
+    def _live(self, x: Array, floats: torch.dtype) -> Array:
+        layer = self.layer if floats == torch.float32 else working_copy(self.layer, floats)
+        return run_live(layer.forward, x, floats)
+
+
+def trace_function(function: Callable[[Tensor], Tensor]) -> Expr | None:
+    """A function of each element alone, such as a custom base. None for any other."""
+    tape = Tape((3,), 2)
+    recorder, x = Recorder(tape), torch.full((2, 3), 0.5)
+    recorder.write(x, tape.input)
+    try:
+        with recorder.recording():
+            y = function(x)
+        elements = recorder.read(y)
+    except Exception:  # the user's code can raise anything
+        return None
+    if elements is None or not (
+        elements.shape == x.shape and (sources_of(elements) == sources_of(tape.input)).all()
+    ):
+        return None
+    expr, tables = express(tape.functions, functions_of(elements))
+    return None if tables else expr
+
+
+@contextmanager
+def intercepting(root: nn.Module, recorder: Recorder, leaves: Mapping[str, Leaf]) -> Iterator[None]:
+    """Note which module is running, and build each leaf in place of following it."""
+
+    def intercept(path: str, forward: Callable[..., Any]) -> Callable[..., Any]:
+        def run(*args: Any, **kwargs: Any) -> Any:
+            recorder.modules.append(path)
+            result = (
+                _as_leaf(recorder, leaves[path], forward, args, kwargs) if path in leaves else None
+            )
+            result = forward(*args, **kwargs) if result is None else result
+            recorder.modules.pop()
+            return result
+
+        return run
+
+    modules = {path: (module, vars(module).get("forward")) for path, module in root.named_modules()}
+    for path, (module, _) in modules.items():
+        vars(module)["forward"] = intercept(path, module.forward)
+    try:
+        yield
+    finally:
+        for module, own in modules.values():
+            del vars(module)["forward"]
+            vars(module).update({} if own is None else {"forward": own})
+
+
+def _as_leaf(
+    recorder: Recorder, leaf: Leaf, forward: Callable[..., Any], args: Any, kwargs: Any
+) -> Any:
+    """The layer's real result, with its elements. None if it must be followed after all."""
+    signature, tape = inspect.signature(forward), recorder.tape
+    (_, x), *others = signature.bind(*args, **kwargs).arguments.items()
+    plain = all(not tensors_in(v) and v == signature.parameters[k].default for k, v in others)
+    if not (plain and recorder.is_followed(x)):
+        return None
+    path = tape.scope = recorder.modules[-1] or "model"
+    try:
+        if (elements := recorder.read(x)) is None:
+            return None
+        with recorder.paused():
+            layout = tape.layout(elements)
+            layout.row_axis(-1)
+            value = tape.value(layout.split(elements)).within(path)
+            count = len(tape.builder.nodes)
+            y = leaf(replace(value, folded=layout.is_folded or layout.axis > 0))
+            result = forward(x.clone())
+    except KancError:  # it only resembles a known layer
+        return None
+    first, *rest = tensors_in(result).values()
+    if first.numel() != tape.batch * math.prod(y.shape):
+        return None
+    tape.born |= {node.name: len(tape.blocks) for node in tape.builder.nodes[count:]}
+    problem = "only the first result of this layer is supported"
+    for tensor in rest:
+        recorder.write(tensor, HiddenResultError(problem, recorder.modules, ""))
+    recorder.write(first, layout.join(tape.hold(replace(y, folded=False)), tuple(first.shape)))
+    return result

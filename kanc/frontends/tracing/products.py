@@ -1,0 +1,171 @@
+"""Products with constant weights, however they are spelled."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import takewhile
+
+import numpy as np
+
+from kanc.frontends.tracing.basis_finding import Product, build_product
+from kanc.frontends.tracing.expressing import express
+from kanc.frontends.tracing.functions import filled
+from kanc.frontends.tracing.tape import Tape, functions_of, pack, sources_of
+from kanc.frontends.value import Value
+from kanc.ir import ops
+from kanc.ir.arrays import Array, collapse
+from kanc.ir.expr import X, Y
+from kanc.ir.layers import Edges, Window
+from kanc.ir.limits import MAX_RANK
+
+_MOST_EDGE_LAYERS = 4
+
+
+def product(
+    tape: Tape,
+    features: Array,
+    weight: Array,
+    bias: Array | None = None,
+    window: Window | None = None,
+    groups: int = 1,
+) -> Array:
+    """[batch, *positions, out], or [batch, out, *space], from `features` [batch, ..., columns]."""
+    for block in tape.blocks_of(features):
+        block.settle()  # so that only the newest layers are ever waiting
+    batch, *positions, columns = features.shape
+    kept = [size for size in positions if size > 1 or window]
+    features = features.reshape(batch, *kept, columns).copy()
+    bias = np.zeros(len(weight)) if bias is None else bias
+    y = reserve(tape, Product(tape.scope, len(tape.blocks), features, weight, bias, window, groups))
+    return y if window else y.reshape(batch, *positions, -1)
+
+
+def reserve(tape: Tape, found: Product) -> Array:
+    positions, outputs = found.features.shape[1:-1], len(found.weight)
+    shape = (*positions, outputs)
+    if found.window is not None:
+        shape = (outputs, *found.window.shape(positions, found.weight.shape[2:]))
+    build = _with_siblings if shape == (1,) else build_product
+    return tape.reserve(shape, lambda: build(tape, found), found)
+
+
+def _with_siblings(tape: Tape, found: Product) -> Value:
+    """Neurons that a loop computes one by one from the same terms are built as one layer."""
+
+    def is_alike(other: Product | None) -> bool:
+        if other is None or other.weight.shape != found.weight.shape:
+            return False
+        ours, theirs, digests = found.features, other.features, tape.functions["digest"]
+        same = np.array_equal(sources_of(ours), sources_of(theirs))
+        return same and np.array_equal(digests[functions_of(ours)], digests[functions_of(theirs)])
+
+    blocks = [block for block in tape.blocks if is_alike(block.pending)]
+    parts: list[Product] = [block.pending for block in blocks]
+    if len(blocks) == 1:
+        return build_product(tape, found)
+    weight, bias = np.vstack([p.weight for p in parts]), np.hstack([p.bias for p in parts])
+    name = common_name([part.name for part in parts])
+    layer = build_product(tape, replace(found, name=name, weight=weight, bias=bias))
+    tape.hold(layer)
+    for place, block in enumerate(blocks):
+        block.pending, block.within = None, (len(tape.blocks) - 1, place)
+    return layer
+
+
+def common_name(names: Sequence[str]) -> str:
+    steps = zip(*(name.split(".") for name in names), strict=False)
+    shared = takewhile(lambda alike: len(set(alike)) == 1, steps)
+    return ".".join(alike[0] for alike in shared) or names[0]
+
+
+def dense(tape: Tape, x: Array, weight: Array, bias: Array | None = None) -> Array:
+    """`x` [..., in] by `weight` [out, in]."""
+    layout = tape.layout(x)
+    if x.ndim > 1 or tape.batch > 1:
+        layout.row_axis(-1)
+    rows = layout.split(x)
+    rows = rows.reshape(tape.batch, -1, x.shape[-1]) if rows.ndim > MAX_RANK else rows
+    return layout.join(product(tape, rows, weight, bias), (*x.shape[:-1], len(weight)))
+
+
+def weighted_sum(tape: Tape, rows: Array) -> Array | None:
+    """The sum of `rows` [batch, ..., in] over the last axis, as a layer, if it holds weights.
+
+    Its outputs lie along the axes on which the sources stay the same.
+    """
+    store, sources = tape.functions, sources_of(rows)
+    if not sources.any():
+        return None
+    live = sources > 0
+    reach = collapse(filled(sources, live)).shape
+    outputs = [a for a in range(1, rows.ndim - 1) if reach[a] < rows.shape[a]]
+    positions = [a for a in range(rows.ndim - 1) if a not in outputs]
+    order, sizes = [*positions, *outputs, rows.ndim - 1], [rows.shape[a] for a in positions]
+    whole = rows.transpose(order).reshape(math.prod(sizes), -1, rows.shape[-1])
+    sources, functions = sources_of(whole), functions_of(whole)
+    live = sources > 0
+    bias = np.where(live, 0, store["value"][functions]).sum(-1)
+    sources, functions = filled(sources, live), filled(functions, live)
+    if collapse(sources).shape[1] > 1:
+        return None
+
+    shared: list[tuple[Array, Array]] = []
+    own: list[tuple[Array, Array]] = []
+    weighted = whole.shape[1] > 1
+    for weight, each in store.as_sum(functions, 1):
+        weighted |= collapse(weight).size > 1
+        weight = weight * live
+        if store.is_op(each, "const").all():
+            bias = bias + (weight * store["value"][each]).sum(-1)
+        elif len(collapse(weight)) > 1:
+            return None
+        elif weight.any():
+            (own if each.shape[1] > 1 else shared).append((weight[0], each))
+    if not (weighted or len(shared) > 1) or len(collapse(bias)) > 1 or len(own) > _MOST_EDGE_LAYERS:
+        return None
+    y = _layers(tape, sources[:, 0].reshape(*sizes, -1), shared, own, bias[0])
+    if y is None:
+        return None
+    return y.reshape([rows.shape[a] for a in order[:-1]]).transpose(np.argsort(order[:-1]))
+
+
+def _layers(
+    tape: Tape,
+    sources: Array,
+    shared: list[tuple[Array, Array]],
+    own: list[tuple[Array, Array]],
+    bias: Array,
+) -> Array | None:
+    """Functions that all outputs share are features. The others are one for each edge."""
+    store, shape = tape.functions, sources.shape
+
+    def elements(functions: Array) -> Array:  # from [samples or 1, in or 1]
+        spread = np.broadcast_to(functions, (math.prod(shape[:-1]), shape[-1])).reshape(shape)
+        return np.where(store.is_op(spread, "const"), spread, pack(sources, spread))
+
+    parts: list[Value] = []
+    for weight, each in own:
+        inner, outer = store.factor(np.moveaxis(each, 1, -1))
+        if len(store.shrunk(outer)) > 1:
+            return None
+        expr, tables = express(store, outer[0].T)
+        tables = {name: np.broadcast_to(table, weight.shape) for name, table in tables.items()}
+        if not tables:
+            return None
+        edges = Edges(
+            weight=weight[..., None], bias=bias, family="traced", expr=expr, tables=tables
+        )
+        parts.append(tape.value(elements(inner)).then(edges, part="edges"))
+        repeats = len(np.unique(store["digest"][outer[0, 0]])) < len(weight)
+        if repeats or store["summed"][outer].any():
+            tape.opaque[parts[-1].name] = tape.scope
+        tape.born[parts[-1].name], bias = len(tape.blocks), 0 * bias
+    if shared:
+        features = np.concatenate([elements(each[:, 0]) for _, each in shared], -1)
+        y = product(tape, features, np.hstack([weight for weight, _ in shared]), bias)
+        if not parts:
+            return y
+        parts.append(tape.value(y))
+    for part in parts[1:]:
+        parts[0] = parts[0].then(ops.Pointwise("add", X + Y), part, part="add")
+    return tape.hold(parts[0]) if parts else None

@@ -1,0 +1,255 @@
+"""What each element of a traced tensor is: a function of one element of a graph value.
+
+An element is one int64: its source in the high bits, and its function in the low ones. Sources
+number the elements of every block, row by row, and a constant has source 0. Moving elements
+about, or mapping them, adds nothing to the graph until a layer or an output needs the result.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from kanc.frontends.tracing.expressing import express
+from kanc.frontends.tracing.functions import IDENTITY, OPS, Functions, filled, mixed
+from kanc.frontends.tracing.rearranging import rearranged
+from kanc.frontends.value import Value, concat
+from kanc.ir import ops
+from kanc.ir.arrays import Array, Shape, collapse
+from kanc.ir.errors import KancError
+from kanc.ir.expr import Expr
+from kanc.ir.graph import Builder
+from kanc.ir.limits import MAX_RANK
+
+Made = TypeVar("Made")
+
+_SHIFT = 27
+_MANY_FUNCTIONS = 3  # of each scalar, from which arithmetic looks like a basis
+_STRAIGHT = ("var", "const", "add", "sub", "neg", "div", "where", "less", "min", "max", "relu")
+MIXES_ROWS = (
+    "it mixes rows, working across the batch axis, so a row has no output of its own. If the rows "
+    "belong together, as a graph's nodes do, give them a batch axis of their own"
+)
+
+
+def pack(sources: Array | int, functions: Array | int) -> Array:
+    return np.asarray(np.asarray(sources, np.int64) << _SHIFT | functions)
+
+
+def sources_of(elements: Array) -> Array:
+    return np.asarray(elements >> _SHIFT)
+
+
+def functions_of(elements: Array) -> Array:
+    return np.asarray(elements & ((1 << _SHIFT) - 1))
+
+
+def _is_curved(expr: Expr) -> bool:
+    """Scaled copies, as in an upsampling, and masks are no basis."""
+    return any(
+        all("x" in arg.variables() for arg in step.args)
+        if step.op == "mul"
+        else step.op not in _STRAIGHT
+        for step in expr.steps()
+    )
+
+
+@dataclass(eq=False)
+class Block:
+    """A graph value. A layer waits to be built, since another may yet be added to it."""
+
+    start: int
+    shape: Shape
+    make: Callable[[], Value]
+    pending: Any = None  # that layer
+    within: tuple[int, int] | None = None  # the block and place of a neuron built with others
+    value: Value | None = None
+
+    def settle(self) -> None:
+        if self.value is None and self.within is None:
+            value = self.make()
+            self.value = None if self.within else value.reshape(self.shape)
+            self.make, self.pending = lambda: value, None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the rows lie in a tensor: along `axis`, after `outer` steps of something else."""
+
+    shape: Shape  # the tensor's, batch included
+    axis: int
+    outer: int
+    batch: int
+
+    @property
+    def is_folded(self) -> bool:
+        return self.shape[self.axis] > self.batch
+
+    @property
+    def lead(self) -> int:
+        return math.prod(self.shape[: self.axis]) * self.outer
+
+    def split(self, values: Array, batch: int | None = None) -> Array:
+        """[batch, *a row's shape]"""
+        batch = batch or self.batch
+        rest = (self.shape[self.axis] // self.batch,) * self.is_folded
+        shape = (*self.shape[: self.axis], *rest, *self.shape[self.axis + 1 :]) or (1,)
+        return values.reshape(self.lead, batch, -1).swapaxes(0, 1).reshape(batch, *shape)
+
+    def join(self, rows: Array, shape: Shape, lead: int | None = None) -> Array:
+        """The inverse of `split`, for a result of `shape` with `lead` steps before the batch."""
+        return rows.reshape(self.batch, lead or self.lead, -1).swapaxes(0, 1).reshape(shape)
+
+    def row_axis(self, dim: int) -> int:
+        """The axis of a row that is the tensor's `dim`."""
+        dim %= len(self.shape)
+        if dim == self.axis and (self.batch > 1 or not self.is_folded):
+            raise KancError(MIXES_ROWS)
+        return dim - (dim > self.axis and not self.is_folded)
+
+
+class Tape:
+    def __init__(self, input_shape: Shape, batch: int) -> None:
+        self.batch, self.builder, self.functions = batch, Builder(input_shape), Functions()
+        self.scope = "model"  # what new nodes are named after
+        self.opaque: dict[str, str] = {}  # nodes that look like a basis, and their modules
+        self.born: dict[str, int] = {}  # when each layer ran, which may be long before it is built
+        self.blocks: list[Block] = []
+        self.as_layer: Callable[[Array], Array | None] = lambda rows: None
+        self._starts, self._sizes = np.zeros(1, np.int64), np.ones(1, np.int64)
+        self._values: dict[bytes, Value] = {}
+        self._made: dict[object, object] = {}
+        self.input = self.hold(Value(self.builder))
+
+    def hold(self, value: Value) -> Array:
+        """[batch, *shape]: the elements of a graph value."""
+        elements = self.reserve(value.shape, lambda: value)
+        self.blocks[-1].settle()
+        return elements
+
+    def once(self, key: object, make: Callable[[], Made]) -> Made:
+        """For what the model may well compute again."""
+        if key not in self._made:
+            self._made[key] = make()
+        return cast("Made", self._made[key])
+
+    def reserve(self, shape: Shape, make: Callable[[], Value], pending: Any = None) -> Array:
+        start, size = int(self._starts[-1] + self.batch * self._sizes[-1]), math.prod(shape)
+        self.blocks.append(Block(start, shape, make, pending))
+        self._starts, self._sizes = np.append(self._starts, start), np.append(self._sizes, size)
+        return pack(np.arange(start, start + self.batch * size), IDENTITY).reshape(-1, *shape)
+
+    def constant(self, values: Array | float) -> Array:
+        return np.broadcast_to(
+            self.functions.constant(collapse(np.asarray(values))), np.shape(values)
+        )
+
+    def locate(self, sources: Array) -> tuple[Array, Array, Array]:
+        """Each source's block (-1 for a constant), row, and place in that row."""
+        ends = np.searchsorted(self._starts, [sources.min(), sources.max()], "right") - 1
+        number = (
+            ends[0] if ends[0] == ends[1] else np.searchsorted(self._starts, sources, "right") - 1
+        )
+        row, place = np.divmod(sources - self._starts[number], self._sizes[number])
+        return np.broadcast_to(number - 1, sources.shape), row, place
+
+    def blocks_of(self, elements: Array) -> list[Block]:
+        numbers = np.unique(collapse(self.locate(sources_of(elements))[0]))
+        return [self.blocks[number] for number in numbers if number >= 0]
+
+    def is_lone(self, sources: Array) -> bool:
+        """Whether these are a layer's one input, and not one of many that are treated alike."""
+        live = sources[sources > 0]
+        wide = any(block.shape[-1] > 1 for block in self.blocks_of(pack(live, 0)))
+        return not wide or len(np.unique(live)) <= self.batch
+
+    def layout(self, elements: Array) -> Layout:
+        shape = elements.shape
+        if self.batch == 1:
+            return Layout(shape or (1,), 0, 1, 1)
+        sources = sources_of(elements)
+        rows = collapse(
+            self.locate(filled(sources, sources > 0) if not sources.all() else sources)[1]
+        )
+        axes = [axis for axis, size in enumerate(rows.shape) if size > 1]
+        if len(axes) == 1:
+            line = rows.ravel()
+            inner = int(np.argmax(line != line[0]))
+            pattern = np.arange(len(line)) // inner % self.batch
+            if len(line) % (inner * self.batch) == 0 and np.array_equal(line, pattern):
+                return Layout(shape, axes[0], len(line) // (inner * self.batch), self.batch)
+        raise KancError(MIXES_ROWS)
+
+    def value(self, rows: Array) -> Value:
+        """The graph value of the elements `rows` [batch, *shape]."""
+        if rows.ndim > MAX_RANK + 1:
+            raise KancError(f"it needs a row of {rows.ndim - 1} axes, and the limit is {MAX_RANK}")
+        sources, functions = sources_of(rows), functions_of(rows)
+        block, row, place = self.locate(sources)
+        own = np.arange(self.batch).reshape(-1, *[1] * (rows.ndim - 1))
+        if (
+            ((row != own) & (sources > 0)).any()
+            or (place != place[0]).any()
+            or (block != block[0]).any()
+        ):
+            raise KancError(MIXES_ROWS)
+        if len(self.functions.shrunk(functions)) > 1:
+            raise KancError("a constant differs from row to row, which ties it to one batch")
+        summed = self.functions["summed"][collapse(functions)].any()
+        if summed and (layer := self.as_layer(rows)) is not None:
+            return self.value(layer)
+        return self._row(rows[0]).within(self.scope)
+
+    def _row(self, elements: Array) -> Value:
+        key = hashlib.sha1(np.ascontiguousarray(elements).data, usedforsecurity=False).digest()
+        if key not in self._values:
+            self._values[key] = self._build(sources_of(elements), functions_of(elements))
+        return self._values[key].within(self.scope).reshape(elements.shape)
+
+    def _build(self, sources: Array, functions: Array) -> Value:
+        if not sources.all():  # a constant reads its neighbour, and ignores it
+            sources = filled(sources, sources > 0) if sources.any() else sources + 1
+        for block in self.blocks_of(pack(sources, 0)):
+            block.settle()
+            if block.within is not None:
+                whole, row = self.blocks[block.within[0]], sources == block.start
+                sources = np.where(row, whole.start + block.within[1], sources)
+        numbers, _, places = self.locate(sources)
+        numbers = collapse(numbers)
+        if numbers.size > 1:
+            return self._joined(pack(sources, functions), numbers)
+        value = self.blocks[numbers.item()].value
+        assert value is not None
+        x = rearranged(value.within(self.scope), places)
+        functions = self.functions.shrunk(functions)
+        if not functions.any():
+            return x
+        expr, tables = express(self.functions, functions)
+        label = OPS[self.functions["op"][functions.flat[0]]]
+        x = x if expr.op == "var" else x.then(ops.Pointwise(label, expr, tables), part=label)
+        if functions.size >= _MANY_FUNCTIONS and _is_curved(expr):
+            pairs = mixed(places, self.functions["digest"][functions])
+            if len(np.unique(pairs)) >= _MANY_FUNCTIONS * len(np.unique(places)):
+                self.opaque[x.name] = self.scope
+        return x
+
+    def _joined(self, elements: Array, numbers: Array) -> Value:
+        """Elements of several blocks: side by side along one axis, if they lie so."""
+        shape = elements.shape
+        axis = next(axis for axis, size in enumerate(numbers.shape) if size > 1)
+        if numbers.size > numbers.shape[axis]:
+            elements, numbers, axis = elements.ravel(), np.broadcast_to(numbers, shape).ravel(), 0
+        line = numbers.ravel()
+        groups = [np.flatnonzero(line == number) for number in dict.fromkeys(line.tolist())]
+        joined = concat([self._row(elements.take(group, axis)) for group in groups], axis)
+        return joined.take(axis, np.argsort(np.concatenate(groups))).reshape(shape)
+
+    def through(
+        self, elements: Array, shape: Shape, apply: Callable[[Value, Layout], Value]
+    ) -> Array:
+        """The elements, in `shape`, of what `apply` makes of a tensor's value."""
+        layout = self.layout(elements)
+        return layout.join(self.hold(apply(self.value(layout.split(elements)), layout)), shape)

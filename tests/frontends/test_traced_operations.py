@@ -1,0 +1,131 @@
+"""Each operator, against torch itself."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from graphs import matches
+from test_tracing import Model
+from torch import nn
+
+import kanc
+
+W = torch.randn(6, 6, generator=torch.Generator().manual_seed(0))
+
+
+def filled(x):
+    y = x.new_zeros(len(x), 5, 6)
+    y[:, 1:] = x
+    y[:, 0] += x[:, 2].sin()
+    y[y < -1] = 0.5
+    y[:, :, ::2].mul_(2).clamp_(max=1)
+    return y
+
+
+def low_pass(x):
+    spectrum = torch.fft.rfft(x, dim=2)
+    kept = torch.zeros(len(x), 4, 6, dtype=torch.cfloat)
+    kept[..., :3] = spectrum[..., :3] * torch.complex(W[0, :3], W[1, :3])
+    return torch.fft.irfft(kept, dim=2, norm="ortho")
+
+
+ON_SEQUENCES = {
+    "cumsum": lambda x: x.cumsum(1) + x.tanh().cumprod(-1),
+    "prod": lambda x: x.tanh().prod(1),
+    "variance": lambda x: (
+        (x - x.mean(1, keepdim=True)) / (x.std(1, keepdim=True) + x.var(2)[..., None])
+    ),
+    "normalize": lambda x: F.normalize(x, dim=-1) + F.rms_norm(x, (6,)) + x.logsumexp(1)[:, None],
+    "extremes": lambda x: x.min(1).values + x.argmax(1) + x.flatten(1).amin(1, keepdim=True),
+    "top": lambda x: torch.zeros_like(x).scatter(
+        2, x.topk(2).indices, x.topk(2).values.softmax(-1)
+    ),
+    "gather": lambda x: x.gather(2, x.sin().argmin(2, keepdim=True)),
+    "curves": lambda x: x.tanh().sinh() + x.asinh() + x.abs().log1p() + x.erfc() + x.tanh().expm1(),
+    "powers": lambda x: x.sigmoid() ** W[0] + 2 ** x.tanh() + (x.abs() + 1) ** -1.5,
+    "whole powers": lambda x: x.tanh() ** torch.arange(6),
+    "two values": lambda x: torch.atan2(x[:, 0], x[:, 1]) + torch.maximum(x[:, 2], x[:, 3]),
+    "where": lambda x: torch.where(x[:, 0] > x[:, 1], x[:, 2], x[:, 3] * 2),
+    "masks": lambda x: x.masked_fill((x > 1) | ~(x >= -1), 3) * (x != 0),
+    "steps": lambda x: x.floor() + x.ceil() + x.round() + x.trunc() + x % 2 + x.long(),
+    "activations": lambda x: F.elu(x) + F.selu(x) + F.softsign(x) + F.tanhshrink(x) + F.mish(x),
+    "glu": lambda x: F.glu(x) + F.softshrink(x)[..., :3] + F.threshold(x, 0.2, 1)[..., 3:],
+    "in place": filled,
+    "constant first": lambda x: torch.cat([W[:1].expand(len(x), 1, 6), x], 1) * x[:, :1],
+    "moves": lambda x: x.roll(1, 2).tril()[:, [3, 0, 0]].repeat_interleave(2, 2),
+    "diagonal": lambda x: x[..., :4].diagonal(0, 1, 2) + x.unfold(2, 3, 1).sum((1, 3)),
+    "on the left": lambda x: W[:3, :4] @ x,
+    "vector": lambda x: x @ W[0],
+    "of activations": lambda x: x @ x.mT,
+    "einsum": lambda x: torch.einsum("bti,ti,bsi->bts", x, W[:4], x),
+    "for each step": lambda x: torch.einsum("bti,tio->bto", x, W[:4, :, None] * W[4:].T),
+    "bilinear": lambda x: F.bilinear(x[:, 0], x[:, 1], torch.stack([W, W.T])),
+    "steps first": lambda x: F.linear(x.transpose(0, 1), W).softmax(0).transpose(0, 1),
+    "causal": lambda x: F.scaled_dot_product_attention(x, x.tanh(), x, is_causal=True),
+    "fake quantization": lambda x: torch.fake_quantize_per_tensor_affine(x, 0.1, 3, -8, 7),
+    "table": lambda x: (
+        W[0][(x.sigmoid() * 5.5).long()] + W[1][torch.bucketize(x, W[2, :4].sort()[0])]
+    ),
+    "one hot": lambda x: F.one_hot(x.argmax(2), 6).float() @ W,
+    "fourier": low_pass,
+    "spectrum": lambda x: torch.fft.fft2(x).abs() + torch.fft.ifft(x).conj().imag,
+    "linear": lambda x: F.interpolate(x, 9, mode="linear", align_corners=True),
+    "distances": lambda x: torch.cdist(x, W.expand(len(x), 6, 6)),
+}
+ON_IMAGES = {
+    "nearest": lambda: nn.Upsample(scale_factor=1.5),
+    "bilinear": lambda: nn.Upsample((7, 9), mode="bilinear"),
+    "bicubic": lambda: nn.Upsample(scale_factor=2, mode="bicubic", align_corners=True),
+    "shuffle": lambda: nn.Sequential(nn.PixelShuffle(2), nn.ReflectionPad2d(1)),
+    "transposed": lambda: nn.ConvTranspose2d(4, 6, (3, 2), 2, 1, 1, groups=2, dilation=(2, 1)),
+    "grouped": lambda: nn.Conv2d(4, 6, 3, 2, 1, groups=2, padding_mode="replicate"),
+    "patches": lambda: nn.Unfold(2, padding=1, stride=2),
+    "folded": lambda: nn.Sequential(nn.Unfold(2), nn.Fold((5, 6), 2)),
+    "norms": lambda: nn.Sequential(nn.InstanceNorm2d(4, affine=True), nn.LocalResponseNorm(2)),
+    "volume": lambda: nn.Sequential(
+        nn.Unflatten(1, (2, 2)), nn.Conv3d(2, 3, 2), nn.AvgPool3d((1, 2, 2))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ON_SEQUENCES)
+def test_a_function(name):
+    model = Model(lambda _, x: ON_SEQUENCES[name](x))
+    matches(kanc.trace(model, torch.randn(3, 4, 6)), model)
+
+
+@pytest.mark.parametrize("name", ON_IMAGES)
+def test_a_module_on_images(name):
+    model = ON_IMAGES[name]().eval()
+    matches(kanc.trace(model, torch.randn(1, 4, 5, 6)), model)
+
+
+@pytest.mark.parametrize("kind", [nn.LSTM, nn.GRU, nn.RNN])
+@pytest.mark.parametrize("options", [{}, {"num_layers": 2, "bidirectional": True, "bias": False}])
+def test_a_recurrence_holds_its_weights_once(kind, options):
+    def forward(m, x):
+        steps, state = m.loop(x.transpose(0, 1))
+        again, _ = m.loop(x.transpose(0, 1), state)
+        return again[0] + steps[-1]
+
+    model = Model(forward, loop=kind(3, 4, **options))
+    short, long = (kanc.trace(model, torch.randn(2, steps, 3)) for steps in (4, 40))
+    matches(short, model)
+    assert len(short.nodes) == len(long.nodes)
+
+
+@pytest.mark.parametrize("batch_first", [False, True])
+def test_a_transformer_layer(batch_first):
+    def forward(m, x):
+        mask = nn.Transformer.generate_square_subsequent_mask(5)
+        return m.layer(x) if batch_first else m.layer(x.transpose(0, 1), mask).transpose(0, 1)
+
+    layer = nn.TransformerEncoderLayer(8, 2, 6, batch_first=batch_first)
+    model = Model(forward, layer=layer).eval()
+    matches(kanc.trace(model, torch.randn(2, 5, 8)), model)
+
+
+def test_tokens_stay_whole_numbers():
+    model = nn.Sequential(nn.Embedding(11, 4), nn.Flatten(), nn.Linear(12, 2))
+    tokens = torch.randint(11, (9, 3))
+    predict = kanc.runner(kanc.export(kanc.trace(model, tokens[:2]), "m.onnx"))
+    torch.testing.assert_close(torch.tensor(predict(tokens)), model(tokens))
