@@ -59,6 +59,10 @@ class Graph:
 
     @property
     def layers(self) -> dict[str, Layer]:
+        return dict(self._layers)
+
+    @cached_property
+    def _layers(self) -> dict[str, Layer]:
         return {node.name: node.op for node in self.nodes if isinstance(node.op, Layer)}
 
     @property
@@ -124,16 +128,18 @@ class Builder:
     def __init__(self, input_shape: Shape) -> None:
         self.nodes: list[Node] = []
         self.shapes = {INPUT: _checked(input_shape)}
+        self._uses: dict[str, int] = {}  # the last number that each name got
 
     def add(self, name: str, op: Op, *inputs: str) -> str:
         """Append a node and return its name, which gets a number if `name` is taken."""
-        unique, uses = name, 1
+        unique, uses = name, self._uses.get(name, 1)
         while unique in self.shapes:
             uses += 1
             unique = f"{name}#{uses}"
         node = Node(unique, op, inputs)
         self.shapes[unique] = _infer(node, self.shapes)
         self.nodes.append(node)
+        self._uses[name] = uses
         return unique
 
     def finish(self, output: str) -> Graph:

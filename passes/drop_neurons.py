@@ -9,7 +9,7 @@ from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError, warn
 from kanc.ir.graph import Graph, source_layer
 from kanc.ir.rewrites.constant_units import resting_features
-from kanc.ir.rewrites.units import PINNED, Units, find_units, reads_the_input
+from kanc.ir.rewrites.units import PINNED, Units, find_units, first_layers
 from kanc.options import POSITIVE, option
 from kanc.pipeline.base import per_layer, register_pass
 from kanc.pipeline.context import Context
@@ -74,9 +74,8 @@ class DropNeurons(NeuronBudget):
         graph = units.remove(graph, gone)
         dropped = {name: gone[labels] for name, labels in units.read.items()}
         if self.inputs is not None:
-            for name, layer in graph.layers.items():
-                if reads_the_input(graph, name):
-                    dropped[name] = ~top(read[name], share_of(self.inputs, layer.inputs))
+            for name in first_layers(graph):
+                dropped[name] = ~top(read[name], share_of(self.inputs, len(read[name])))
         means = {name: m.mean for name, m in moments.items()} or resting_features(graph)
         return graph.with_ops(
             {
@@ -90,9 +89,13 @@ class DropNeurons(NeuronBudget):
 def _losers(graph: Graph, units: Units, scores: Array, ratios: dict[str, float]) -> Array:
     """bool [units]. Layers that share units through an add keep the largest of their ratios."""
     gone, in_use = np.zeros(units.count, bool), units.in_use(graph)
+    shelves = units.shelves(graph)
     for names, members in units.stages():
         members = members[in_use[members]]
         pinned = max(int((units.written[name] == PINNED).sum()) for name in names)
         count = share_of(max(ratios.get(name, 0) for name in names), len(members) + pinned) - pinned
-        gone[members] = ~top(scores[members], max(count, 0))
+        for shelf in np.unique(shelves[members]):
+            rivals = members[shelves[members] == shelf]
+            kept = share_of(count / len(members), len(rivals)) if count > 0 else 0
+            gone[rivals] = ~top(scores[rivals], kept)
     return gone

@@ -58,7 +58,7 @@ def emit_op(code: Code, op: ops.Op, shapes: Sequence[Shape]) -> None:
                 place = offset([plus(*pair) for pair in zip(at, op.before, strict=True)], result)
                 code(f"y[{place}] = x0[{offset(at, shape)}];")
         case ops.MatMul():
-            _matmul(code, math.prod(shape[:-2]), *shape[-2:], result[-1])
+            _matmul(code, math.prod(shape[:-2]), shape[-2], shape[-1], result[-1])
         case ops.Lookup():
             _lookup(code, op, math.prod(shape))
         case ops.Recurrent():

@@ -26,6 +26,26 @@ class _Plan:
     needs: list[Live | None]  # None for an input that is no longer read
 
 
+class _Sliced(Builder):
+    def __init__(self, input_shape: Shape) -> None:
+        super().__init__(input_shape)
+        self._takes: dict[str, tuple[ops.Take, str]] = {}
+
+    def add(self, name: str, op: ops.Op, *inputs: str) -> str:
+        name = super().add(name, op, *inputs)
+        if isinstance(op, ops.Take):
+            self._takes[name] = op, inputs[0]
+        return name
+
+    def merged(self, op: ops.Op, inputs: list[str]) -> tuple[ops.Op, list[str]]:
+        """A `Take` of a `Take` along the same axis, as one."""
+        if isinstance(op, ops.Take) and inputs[0] in self._takes:
+            first, source = self._takes[inputs[0]]
+            if first.axis == op.axis:
+                return ops.Take(op.axis, first.index[op.index]), [source]
+        return op, inputs
+
+
 def _plan(graph: Graph) -> dict[str, _Plan]:
     wanted = {graph.output: _whole(graph.output_shape)}
     plans: dict[str, _Plan] = {}
@@ -47,7 +67,7 @@ def liveness(graph: Graph) -> dict[str, Live]:
 
 def slice_graph(graph: Graph) -> Graph:
     plans = _plan(graph)
-    builder = Builder(graph.input_shape)
+    builder = _Sliced(graph.input_shape)
     gives = {INPUT: _whole(graph.input_shape)} | {name: p.gives for name, p in plans.items()}
     renamed = {INPUT: INPUT}
     for node in graph.nodes:
@@ -59,7 +79,7 @@ def slice_graph(graph: Graph) -> Graph:
             for name, need in zip(node.inputs, plan.needs, strict=True)
             if need is not None
         ]
-        op, inputs = _merge_takes(builder, plan.op, inputs)
+        op, inputs = builder.merged(plan.op, inputs)
         idle = _is_identity(op, [builder.shapes[name] for name in inputs])
         if idle and inputs != [INPUT]:
             renamed[node.name] = inputs[0]
@@ -70,22 +90,12 @@ def slice_graph(graph: Graph) -> Graph:
     return replace(graph, nodes=sliced.nodes, sliced_away=gone)
 
 
-def _select(builder: Builder, name: str, gives: Live, needs: Live) -> str:
+def _select(builder: _Sliced, name: str, gives: Live, needs: Live) -> str:
     for axis, (given, needed) in enumerate(zip(gives, needs, strict=True)):
         if not needed[given].all():
-            take, inputs = _merge_takes(
-                builder, ops.Take(axis, np.flatnonzero(needed[given])), [name]
-            )
+            take, inputs = builder.merged(ops.Take(axis, np.flatnonzero(needed[given])), [name])
             name = builder.add(f"{name}/kept", take, *inputs)
     return name
-
-
-def _merge_takes(builder: Builder, op: ops.Op, inputs: list[str]) -> tuple[ops.Op, list[str]]:
-    if isinstance(op, ops.Take):
-        for node in builder.nodes:
-            if node.name == inputs[0] and isinstance(node.op, ops.Take) and node.op.axis == op.axis:
-                return ops.Take(op.axis, node.op.index[op.index]), list(node.inputs)
-    return op, inputs
 
 
 def _is_identity(op: ops.Op, inputs: list[Shape]) -> bool:

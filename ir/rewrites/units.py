@@ -44,6 +44,20 @@ class Units:
             for members in nx.connected_components(links)
         ]
 
+    def shelves(self, graph: Graph) -> Array:
+        """int [count]: equal for units that lie in the same group of every grouped layer.
+
+        Groups stay equal in size, so only a cut that takes alike from each shelf slices whole.
+        """
+        shelf = np.zeros(self.count, int)
+        for name, layer in graph.layers.items():
+            for units in (self.read[name], self.written[name]):
+                if 1 < layer.groups < len(units) and not layer.is_depthwise:
+                    split = shelf * (layer.groups + 1)
+                    split[units] += 1 + np.arange(len(units)) * layer.groups // len(units)
+                    shelf = np.unique(split, return_inverse=True)[1]
+        return shelf
+
     def in_use(self, graph: Graph) -> Array:
         """bool [count]: the units that some edge reads."""
         used = np.zeros(self.count, bool)
@@ -144,8 +158,8 @@ class _Flow:
         return np.broadcast_to(x, shape)
 
 
-def reads_the_input(graph: Graph, name: str) -> bool:
-    """Whether no other layer comes between the model's input and this one."""
+def first_layers(graph: Graph) -> list[str]:
+    """The layers that no other layer comes before."""
     layers = graph.layers
     after_a_layer = dict(graph.walk(False, lambda node, seen: node.name in layers or any(seen)))
-    return not any(after_a_layer[operand] for operand in graph.by_name[name].inputs)
+    return [n for n in layers if not any(after_a_layer[x] for x in graph.by_name[n].inputs)]

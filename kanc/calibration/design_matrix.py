@@ -90,4 +90,4 @@ class Design:
             values = compute(branch.expr, {"x": xs[branch.operand][None], **tables})
             features[:, :, branch.slots] = values.permute(1, 2, 0, 3)
         features = features if self.valid is None else features * self.valid[rows]
-        return features.unflatten(1, (layer.groups, -1)).movedim(1, 0)
+        return torch.unflatten(features, 1, (layer.groups, -1)).movedim(1, 0)

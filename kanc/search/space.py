@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from kanc.calibration.scores import share_of
 from kanc.ir.graph import Graph, source_layer
 from kanc.ir.layers import FLOAT_BITS, Kan
-from kanc.ir.rewrites.units import find_units, reads_the_input
+from kanc.ir.rewrites.units import find_units, first_layers
 
 Knob = tuple[str, str]  # k, base, width, inputs or bits, and the layer
 Setting = Mapping[Knob, int]
@@ -30,7 +30,7 @@ class Space:
         with_basis = {n: op for n, op in layers.items() if isinstance(op, Kan) and op.basis}
         self.terms = {source_layer(name): op.terms for name, op in with_basis.items()}
         self.widths = {source_layer(name): layers[name].outputs for name in self.units.hidden}
-        self.first = [name for name in layers if reads_the_input(graph, name)]
+        self.first = first_layers(graph)
         self.whole: Setting = {
             **{("k", name): count for name, count in self.terms.items()},
             **{("base", source_layer(name)): op.first_term for name, op in with_basis.items()},

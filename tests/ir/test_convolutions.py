@@ -82,16 +82,19 @@ def grouped_waves(whole):
     return functional.grouped(x, 3, lambda part, g: part.then(parts[g])).finish()
 
 
-@pytest.mark.parametrize(
-    "spec", ["", "harden:k=2,compact", "harden:k=1:share=edge", "harden:k=2,int3"]
-)
-def test_groups_are_treated_as_separate_layers_would_be(spec):
+@pytest.mark.parametrize("spec", ["", "harden:k=2,compact,int3", "harden:k=1:share=edge"])
+def test_groups_are_cut_as_separate_layers_would_be(spec):
+    one, several = grouped_waves(True), grouped_waves(False)
+    assert_close(*(interpret(kanc.compile(g, spec), rows_for(one)) for g in (one, several)))
+
+
+@pytest.mark.parametrize("spec", ["int3", "harden:k=2"])
+def test_groups_are_fitted_as_well_as_separate_layers(spec):
+    """Not identically, since one layer has one ridge and one order of rounding."""
     one, several = grouped_waves(True), grouped_waves(False)
     x = rows_for(one, 100)
-    data = x if "int3" in spec else None
-    spec = spec.replace("harden", "harden:score=coefficient")
-    found = [interpret(kanc.compile(g, spec, data, task="regress"), x) for g in (one, several)]
-    assert_close(*found)
+    ours, theirs = (error(kanc.compile(g, spec, x, task="regress"), g, x) for g in (one, several))
+    assert ours < 1.1 * theirs < error(kanc.compile(one, spec), one, x)
 
 
 def test_data_chooses_better_terms_in_groups():
@@ -135,3 +138,14 @@ def test_channels_are_cut_through_a_depthwise_layer(rows):
     space = Space(graph)
     halved = {**space.whole, ("width", "0"): 6}
     assert space.weight_bits(halved) == 8 * total_cost(small).weight_bytes
+
+
+def test_a_cut_takes_as_many_channels_from_each_group():
+    torch.manual_seed(0)
+    layers = (nn.Conv1d(2, 12, 1), nn.Conv1d(12, 12, 3, groups=3), nn.Conv1d(12, 2, 1))
+    for layer in layers[:2]:
+        layer.weight.data[:4] *= 3
+    graph = agrees(nn.Sequential(*layers, nn.Flatten(), Spline(4, 2)), (2, 4))
+    small = kanc.compile(graph, "harden:keep=0.5,compact")
+    assert small.layers["1"].weight.shape == (6, 2, 1, 3)
+    assert all(layer.mask is None for layer in small.layers.values())
