@@ -14,7 +14,7 @@ from kanc.frontends.tracing.functions import mixed
 from kanc.frontends.tracing.tape import Tape, functions_of, pack, sources_of
 from kanc.frontends.value import Value
 from kanc.ir import ops
-from kanc.ir.arrays import Array, collapse
+from kanc.ir.arrays import Array, Shape, collapse
 from kanc.ir.basis import Basis
 from kanc.ir.expr import Expr, X, Y
 from kanc.ir.layers import Kan, Window, kan
@@ -27,16 +27,23 @@ class Product:
     name: str
     born: int
     features: Array  # elements [batch, *positions, groups * columns]
-    weight: Array  # [out, columns, *kernel]
+    parts: tuple[Array, ...]  # [out, columns, *kernel] of each product that was added into this
     bias: Array
     window: Window | None = None
     groups: int = 1
-    parts: tuple[int, ...] = ()  # the columns of each product that was added into this one
+
+    @property
+    def weight(self) -> Array:
+        return np.concatenate(self.parts, 1)
+
+    @property
+    def kernel(self) -> Shape:
+        return self.parts[0].shape[2:]
 
     @property
     def columns(self) -> Array:
         """[samples, columns]: each group counts as one more position."""
-        return self.features.reshape(-1, self.weight.shape[1])
+        return self.features.reshape(-1, self.features.shape[-1] // self.groups)
 
 
 def input_keys(columns: Array) -> Array:
@@ -71,8 +78,7 @@ class _Finder:
     def __init__(self, tape: Tape, product: Product) -> None:
         self.store, self.product = tape.functions, product
         self.sources, self.functions = sources_of(product.columns), functions_of(product.columns)
-        parts = product.parts or (product.weight.shape[1],)
-        self.part_of = np.repeat(np.arange(len(parts)), parts)
+        self.part_of = np.repeat(range(len(product.parts)), [w.shape[1] for w in product.parts])
 
     def layers(self) -> list[tuple[Array, Kan]] | None:
         """Each with its inputs [samples, in]. Their sum is the product. None for a plain layer."""

@@ -37,9 +37,8 @@ def merged(tape: Tape, a: Array, b: Array, sign: float) -> Array | None:
         one,
         name=common_name([one.name, other.name]),
         features=columns.reshape(*one.features.shape[:-1], -1),
-        weight=np.concatenate([one.weight, sign * other.weight], 1),
+        parts=(*one.parts, *(sign * weight for weight in other.parts)),
         bias=one.bias + sign * other.bias,
-        parts=tuple(n for p in (one, other) for n in p.parts or (p.weight.shape[1],)),
     )
     return np.asarray(reserve(tape, both).ravel()[places])
 
@@ -63,7 +62,7 @@ def _as_edges(
     ):
         return sides
     pieces = {n: store.as_sum(collapse(functions_of(e))[:1], None) for n, e in plain.items()}
-    waiting = any(side and len(side[0].weight) == 1 and _has_terms(side[0]) for side in sides)
+    waiting = any(side and len(side[0].bias) == 1 and _has_terms(side[0]) for side in sides)
     if not waiting and max(map(len, pieces.values())) < _FEWEST_TERMS:
         return sides
     for n, each in plain.items():
@@ -77,7 +76,7 @@ def _as_edges(
 
 def _geometry(found: Product) -> object:
     window = found.window and (*vars(found.window).values(), found.features.shape[1:-1])
-    return len(found.weight), found.weight.shape[2:], len(found.columns), found.groups, window
+    return len(found.bias), found.kernel, len(found.columns), found.groups, window
 
 
 def _scaled(tape: Tape, elements: Array) -> tuple[Product, Array] | None:
@@ -95,10 +94,10 @@ def _scaled(tape: Tape, elements: Array) -> tuple[Product, Array] | None:
             shift = shift + weight * store["value"][function]
         else:
             return None
-    outputs = places // math.prod(blocks[0].shape[1:] if found.window else ()) % len(found.weight)
-    gains, shifts = np.zeros((2, len(found.weight)))
+    outputs = places // math.prod(blocks[0].shape[1:] if found.window else ()) % len(found.bias)
+    gains, shifts = np.zeros((2, len(found.bias)))
     gains[outputs], shifts[outputs] = gain, shift
     if (gains[outputs] != gain).any() or (shifts[outputs] != shift).any():
         return None
-    weight = (found.weight.T * gains).T
-    return replace(found, weight=weight, bias=found.bias * gains + shifts), places
+    parts = found.parts if (gains == 1).all() else tuple((w.T * gains).T for w in found.parts)
+    return replace(found, parts=parts, bias=found.bias * gains + shifts), places

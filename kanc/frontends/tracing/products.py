@@ -36,15 +36,16 @@ def product(
     kept = [size for size in positions if size > 1 or window]
     features = features.reshape(batch, *kept, columns).copy()
     bias = np.zeros(len(weight)) if bias is None else bias
-    y = reserve(tape, Product(tape.scope, len(tape.blocks), features, weight, bias, window, groups))
+    found = Product(tape.scope, len(tape.blocks), features, (weight,), bias, window, groups)
+    y = reserve(tape, found)
     return y if window else y.reshape(batch, *positions, -1)
 
 
 def reserve(tape: Tape, found: Product) -> Array:
-    positions, outputs = found.features.shape[1:-1], len(found.weight)
+    positions, outputs = found.features.shape[1:-1], len(found.bias)
     shape = (*positions, outputs)
     if found.window is not None:
-        shape = (outputs, *found.window.shape(positions, found.weight.shape[2:]))
+        shape = (outputs, *found.window.shape(positions, found.kernel))
     build = _with_siblings if shape == (1,) else build_product
     return tape.reserve(shape, lambda: build(tape, found), found)
 
@@ -53,7 +54,7 @@ def _with_siblings(tape: Tape, found: Product) -> Value:
     """Neurons that a loop computes one by one from the same terms are built as one layer."""
 
     def is_alike(other: Product | None) -> bool:
-        if other is None or other.weight.shape != found.weight.shape:
+        if other is None or other.window or len(other.bias) > 1:
             return False
         ours, theirs, digests = found.features, other.features, tape.functions["digest"]
         same = np.array_equal(sources_of(ours), sources_of(theirs))
@@ -65,7 +66,9 @@ def _with_siblings(tape: Tape, found: Product) -> Value:
         return build_product(tape, found)
     weight, bias = np.vstack([p.weight for p in parts]), np.hstack([p.bias for p in parts])
     name = common_name([part.name for part in parts])
-    layer = build_product(tape, replace(found, name=name, weight=weight, bias=bias))
+    ends = np.cumsum([each.shape[1] for each in found.parts])[:-1]
+    whole = replace(found, name=name, parts=tuple(np.split(weight, ends, 1)), bias=bias)
+    layer = build_product(tape, whole)
     tape.hold(layer)
     for place, block in enumerate(blocks):
         block.pending, block.within = None, (len(tape.blocks) - 1, place)

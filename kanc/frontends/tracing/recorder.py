@@ -213,7 +213,8 @@ class Recorder(TorchDispatchMode):
     ) -> tuple[Array | TraceError, ...]:
         if name not in RULES or any(map(_is_complex, tree_leaves(result))):
             what = name if name not in RULES else f"{name} to complex numbers"
-            return (self.error(f"{what} is not a supported operation. docs/models.md lists them."),)
+            problem = f"{what} is not a supported operation. docs/tracing.md lists them."
+            return (self.error(problem),)
         self.tape.scope = self.scope(name)
         try:
             found = RULES[name](Step(self.tape, _as_function(func), result), *operands)
