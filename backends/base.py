@@ -115,7 +115,7 @@ class Backend(Configured):
     def check(self, graph: Graph, path: Path, rows: Array) -> float:
         """The artifact's largest error against the interpreter. A wrong artifact is refused."""
         rows = rows[:CHECK_ROWS]
-        errors = row_errors(self.runner(path)(rows), interpret(graph, rows))
+        errors = row_errors(self.runner(path).rows(rows), interpret(graph, rows))
         integer = _GOLDEN if self.is_bit_exact else _FLIPPED
         expected, broken = integer if graph.is_integer else _FLOAT
         worst = float(errors.max())

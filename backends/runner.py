@@ -1,6 +1,6 @@
 """What every artifact becomes in Python: a function from rows to rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,13 +8,14 @@ import numpy as np
 
 from kanc.calibration.outputs import choices
 from kanc.data import Wanted, read_data
-from kanc.data.dataset import as_numbers, conform
+from kanc.data.dataset import as_numbers, check_types, conform, packed
 from kanc.data.ranges import full_signature
 from kanc.formats.frames import is_frame
 from kanc.ir.arrays import Array, Shape
 from kanc.ir.errors import KancError
 from kanc.ir.evaluators.interpreter import interpret
-from kanc.ir.graph import Graph
+from kanc.ir.graph import INPUT, Graph
+from kanc.ir.ports import Port, typed
 from kanc.ir.signature import Signature
 
 Function = Callable[[Array], Array]  # float32 [rows, *input_shape] to [rows, *output_shape]
@@ -26,7 +27,8 @@ _BATCH = 1024
 class Runner:
     """Call it on rows. They are reshaped where their size fits `input_shape`.
 
-    A pandas frame is matched by the names of its columns.
+    A pandas frame is matched by the names of its columns. Several inputs are given in order or by
+    name, and several outputs come back as a tuple.
     """
 
     input_shape: Shape
@@ -34,7 +36,34 @@ class Runner:
     function: Function
     signature: Signature = field(default_factory=Signature)
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: Any = None, *more: Any, **named: Any) -> Any:
+        signature = self.signature
+        if more or named or signature.inputs:
+            x = self._packed([each for each in (x, *more) if each is not None], named)
+        y = self.rows(x)
+        if not signature.outputs:
+            return y
+        outputs = typed(signature.outputs, y)
+        return tuple(outputs) if outputs[1:] else outputs[0]
+
+    def _packed(self, given: list[Any], named: Mapping[str, Any]) -> Array:
+        ports = self.signature.inputs or (Port(INPUT, self.input_shape),)
+        if len(given) == 1 and isinstance(given[0], Mapping):
+            given, named = [], {**given[0], **named}
+        named = {name: value for name, value in named.items() if value is not None}
+        rest = [port.name for port in ports if port.name not in named]
+        if len(given) + len(named) != len(ports) or len(given) != len(rest):
+            raise KancError(
+                f"the model takes {', '.join(map(str, ports))}. Give an array for each, in that "
+                "order or by name."
+            )
+        named |= dict(zip(rest, given, strict=True))
+        x = packed(ports, [named[port.name] for port in ports], "the inputs")
+        check_types(ports, x, "the inputs")
+        return x
+
+    def rows(self, x: Any) -> Array:
+        """The graph's own function: several inputs, and several outputs, lie end to end."""
         if type(x) is not np.ndarray or x.dtype != np.float32 or x.shape[1:] != self.input_shape:
             if is_frame(x):
                 wanted = Wanted(signature=self.signature, reads_labels=False)

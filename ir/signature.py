@@ -2,28 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from kanc.ir.arrays import Array, Record, Shape
 from kanc.ir.errors import require
+from kanc.ir.ports import Port, verify_ports
 
 TASKS = ("classify", "regress")
 _LISTED = 12
-
-
-@dataclass(frozen=True)
-class Port(Record):
-    """One of the tensors that a model takes or gives.
-
-    Several lie end to end in the graph's one flat input or output. A lone one has its shape.
-    """
-
-    name: str
-    shape: tuple[int, ...]  # of a row; empty for one number
-    dtype: str = "float32"  # or int64 or bool, which the graph holds as float32
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +41,8 @@ class Signature(Record):
         require(self.spread is None or self.spread.shape == (outputs,), "the spread is misshapen")
         ends = {None if end is None else end.shape for end in (self.low, self.high)}
         require(ends in ({None}, {(1,)}, {(inputs,)}), "the expected range is misshapen")
+        verify_ports(self.inputs, input_shape)
+        verify_ports(self.outputs, output_shape)
 
     def known(self) -> dict[str, Any]:
         values = ((field.name, getattr(self, field.name)) for field in fields(self))
@@ -65,7 +56,9 @@ class Signature(Record):
         def plain(value: Any) -> Any:
             if isinstance(value, np.ndarray):
                 return [float(text) for text in value.astype(str)]  # in float32's few digits
-            return list(value) if isinstance(value, tuple) else value
+            if isinstance(value, Port):
+                return asdict(value) | {"shape": list(value.shape)}
+            return [plain(item) for item in value] if isinstance(value, tuple) else value
 
         return {name: plain(value) for name, value in self.known().items()}
 
@@ -74,6 +67,8 @@ class Signature(Record):
         def typed(name: str, value: Any) -> Any:
             if name in ("spread", "low", "high"):
                 return np.array(value, np.float32)
+            if name in ("inputs", "outputs"):
+                return tuple(Port(p["name"], tuple(p["shape"]), p["dtype"]) for p in value)
             return tuple(map(str, value)) if isinstance(value, list) else value
 
         return cls(**{f.name: typed(f.name, found[f.name]) for f in fields(cls) if f.name in found})
@@ -83,11 +78,16 @@ class Signature(Record):
             return list(self.labels)
         if len(self.classes) == count:
             return list(self.classes)
+        if len(self.outputs) > 1:
+            each = ((port, n) for port in self.outputs for n in range(port.size))
+            return [f"{port.name} {n}" if port.size > 1 else port.name for port, n in each]
         return [f"output {n}" for n in range(count)] if count > 1 else ["output"]
 
     def summary(self, most: int = _LISTED) -> list[tuple[str, str]]:
         """A few lines for people, each with its heading."""
         lines = {
+            "inputs": listed(list(map(str, self.inputs)), most),
+            "outputs": listed(list(map(str, self.outputs)), most),
             "columns": listed(self.columns, most),
             "scaler": self.scaler and f"{self.scaler}, inside the model: give it raw rows",
             "task": self.task,

@@ -4,8 +4,10 @@ import math
 import re
 from collections.abc import Sequence
 
-from kanc.backends.cfamily.code import literal
+from kanc.backends.cfamily.code import identifier, literal
+from kanc.ir.arrays import show
 from kanc.ir.graph import Graph
+from kanc.ir.ports import Port, spans
 
 
 def string_literal(text: str) -> str:
@@ -25,6 +27,8 @@ def macros(graph: Graph, prefix: str) -> str:
             [f"/* {meaning} */", f"#define {prefix}_{macro} {{ \\\n{items}}}"] * bool(values)
         )
 
+    lines += _layout(signature.inputs, f"{prefix}_INPUT")
+    lines += _layout(signature.outputs, f"{prefix}_OUTPUT")
     names("INPUT_NAMES", "The columns of a row, in order.", signature.columns)
     if signature.scaler:
         lines.append("/* The scaler is inside: give it raw rows. */")
@@ -38,6 +42,18 @@ def macros(graph: Graph, prefix: str) -> str:
     if signature.threshold is not None:
         lines.append(f"#define {prefix}_THRESHOLD {literal(signature.threshold)}")
     return "".join(f"\n{line}" for line in lines) + "\n" * bool(lines)
+
+
+def _layout(ports: Sequence[Port], prefix: str) -> list[str]:
+    names = [identifier(port.name).upper() for port in ports]
+    if len(set(names)) < len(names):
+        names = [f"{name}_{n}" for n, name in enumerate(names)]
+    lines = ["/* Where each tensor lies in a row. All are held as floats. */"] * bool(ports)
+    for name, (port, start, _) in zip(names, spans(ports), strict=True):
+        kind = f"{port.dtype} {show(port.shape) or 1}"
+        lines.append(f"#define {prefix}_{name}_OFFSET {start}")
+        lines.append(f"#define {prefix}_{name}_SIZE {port.size} /* {kind} */")
+    return lines
 
 
 def markdown(graph: Graph) -> str:

@@ -1,17 +1,28 @@
 """A graph as an ONNX model."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
 import onnx
 
 from kanc.backends.onnx.integer import lower_integer
 from kanc.backends.onnx.layers import lower_edges, lower_kan
 from kanc.backends.onnx.ops import lower_op
-from kanc.backends.onnx.writer import Writer
+from kanc.backends.onnx.writer import Writer, type_of
 from kanc.ir.graph import INPUT, Graph, Node
 from kanc.ir.layers import Edges, Kan
+from kanc.ir.ports import Port, spans
 
 
 def to_onnx(graph: Graph) -> onnx.ModelProto:
-    writer = Writer()
+    takes = graph.signature.inputs or (Port(INPUT, graph.input_shape),)
+    gives = graph.signature.outputs or (Port("output", graph.output_shape),)
+    gives = tuple(
+        replace(port, name=f"{port.name}_out") if port.name in {p.name for p in takes} else port
+        for port in gives
+    )
+    writer = Writer([port.name for port in (*takes, *gives)])
 
     def lower(node: Node, inputs: list[str]) -> str:
         writer.scope, shape = node.name, graph.shapes[node.inputs[0]]
@@ -23,4 +34,26 @@ def to_onnx(graph: Graph) -> onnx.ModelProto:
             return lower_edges(writer, node.op, inputs[0], shape)
         return lower_op(writer, node.op, inputs, shape)
 
-    return writer.finish(graph.input_shape, graph.fold(INPUT, lower), graph.output_shape)
+    _unpack(writer, graph.fold(_pack(writer, takes), lower), gives)
+    return writer.finish(takes, gives)
+
+
+def _pack(writer: Writer, ports: Sequence[Port]) -> str:
+    parts = []
+    for port in ports:
+        x = port.name
+        x = x if port.dtype == "float32" else writer.op("Cast", x, to=onnx.TensorProto.FLOAT)
+        as_is = len(port.shape) == 1 or (port.shape and len(ports) == 1)
+        parts.append(x if as_is else writer.reshape(x, (port.size,)))
+    return writer.op("Concat", *parts, axis=1) if parts[1:] else parts[0]
+
+
+def _unpack(writer: Writer, row: str, ports: Sequence[Port]) -> None:
+    for port, start, stop in spans(ports):
+        y = row
+        if ports[1:]:
+            y = writer.op("Slice", y, *(np.array([n]) for n in (start, stop, 1)))
+        if not port.shape or (ports[1:] and port.shape[1:]):
+            y = writer.reshape(y, port.shape)
+        y = y if port.dtype == "float32" else writer.op("Cast", y, to=type_of(port))
+        writer.give(y, port.name)

@@ -6,8 +6,12 @@ from typing import Any
 from kanc.backends.notes import NOTES, parse_notes
 from kanc.backends.runner import Runner
 from kanc.formats.files import damaged
+from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError
+from kanc.ir.ports import Port, pack, packed_shape, typed
 from kanc.ir.signature import Signature
+
+_TYPES = {"tensor(float)": "float32", "tensor(int64)": "int64", "tensor(bool)": "bool"}
 
 
 def open_session(model: Path | bytes, threads: int | None) -> Any:
@@ -23,13 +27,25 @@ def open_session(model: Path | bytes, threads: int | None) -> Any:
 
 def onnx_runner(model: Path | bytes, threads: int | None = None) -> Runner:
     session = open_session(model, threads)
-    source, result = session.get_inputs()[0], session.get_outputs()[0]
-    shapes = [tuple(end.shape[1:]) for end in (source, result)]
-    if not all(isinstance(size, int) for shape in shapes for size in shape):
+    takes, gives = (
+        [Port(end.name, tuple(end.shape[1:]), _TYPES.get(end.type, "")) for end in ends]
+        for ends in (session.get_inputs(), session.get_outputs())
+    )
+    if not all(isinstance(size, int) for port in (*takes, *gives) for size in port.shape):
         raise KancError(
             "this ONNX model has free axes besides the batch. Give one that kanc wrote."
         )
-    name, outputs = source.name, [result.name]
     notes = session.get_modelmeta().custom_metadata_map.get(NOTES, "{}")
     signature = Signature.from_json(parse_notes(notes, Path("the model")).get("signature", {}))
-    return Runner(shapes[0], shapes[1], lambda x: session.run(outputs, {name: x})[0], signature)
+    takes, gives = takes[: len(signature.inputs) or 1], gives[: len(signature.outputs) or 1]
+    names, first = [port.name for port in gives], takes[0].name
+
+    def plain(x: Array) -> Any:
+        return session.run(names, {first: x})[0]
+
+    def with_ports(x: Array) -> Array:
+        feed = {port.name: part for port, part in zip(takes, typed(takes, x), strict=True)}
+        return pack(gives, session.run(names, feed))
+
+    function = with_ports if signature.inputs or signature.outputs else plain
+    return Runner(packed_shape(takes), packed_shape(gives), function, signature)

@@ -1,5 +1,6 @@
 """Collects ONNX nodes and constants, and prints scalar expressions as nodes."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -12,7 +13,7 @@ from kanc.ir.arrays import Array, Shape
 from kanc.ir.errors import KancError
 from kanc.ir.expr import Expr, evaluate
 from kanc.ir.file.packing import pack
-from kanc.ir.graph import INPUT
+from kanc.ir.ports import Port
 
 Operand = str | float | Array  # a value's name, or a constant
 
@@ -25,9 +26,16 @@ _SAME_NAME = (
 )
 
 
+def type_of(port: Port) -> int:
+    return int(helper.np_dtype_to_tensor_dtype(np.dtype(port.dtype)))
+
+
 class Writer:
-    def __init__(self) -> None:
-        self.scope = ""
+    def __init__(self, taken: Sequence[str] = ()) -> None:
+        """`taken` are the names of the model's inputs and outputs."""
+        self.scope, self._mark = "", ""
+        while any(re.fullmatch(rf"{self._mark}[vc][\d_]+", name) for name in taken):
+            self._mark += "_"
         self.nodes: list[onnx.NodeProto] = []
         self.constants: list[TensorProto] = []
         self._known: dict[tuple[str, Shape, bytes], str] = {}
@@ -55,7 +63,7 @@ class Writer:
     def results(self, kind: str, count: int, *inputs: Operand, **attributes: Any) -> list[str]:
         """The first `count` outputs of a new node. An input of "" is one left out."""
         names = [x if isinstance(x, str) else self.constant(np.asarray(x)) for x in inputs]
-        outputs = [f"v{len(self.nodes)}" + f"_{n}" * bool(n) for n in range(count)]
+        outputs = [f"{self._mark}v{len(self.nodes)}" + f"_{n}" * bool(n) for n in range(count)]
         name = f"{self.scope}:{len(self.nodes)}"
         self.nodes.append(helper.make_node(kind, names, outputs, name, **attributes))
         return outputs
@@ -70,7 +78,7 @@ class Writer:
         values = values.astype(np.float32) if values.dtype.kind == "f" else values
         key = (values.dtype.name, values.shape, values.tobytes())
         if key not in self._known:
-            self._known[key] = f"c{len(self.constants)}"
+            self._known[key] = f"{self._mark}c{len(self.constants)}"
             self.constants.append(numpy_helper.from_array(values, self._known[key]))
         return self._known[key]
 
@@ -78,21 +86,24 @@ class Writer:
         """Signed integers, stored as INT4 where they fit and as INT8 otherwise."""
         if bits > 4:
             return self.constant(codes)
-        name, data = f"c{len(self.constants)}", pack(codes, 4).tobytes()
+        name, data = f"{self._mark}c{len(self.constants)}", pack(codes, 4).tobytes()
         self.constants.append(
             helper.make_tensor(name, TensorProto.INT4, codes.shape, data, raw=True)
         )
         return name
 
-    def finish(self, input_shape: Shape, output: str, output_shape: Shape) -> onnx.ModelProto:
+    def give(self, value: str, name: str) -> None:
+        """Make `value` the output called `name`. No later node may read it."""
+        if not self.nodes or self.nodes[-1].output[0] != value:
+            self.op("Identity", value)
+        self.nodes[-1].output[0] = name
+
+    def finish(self, inputs: Sequence[Port], outputs: Sequence[Port]) -> onnx.ModelProto:
         if sum(len(constant.raw_data) for constant in self.constants) > _MAX_BYTES:
             raise KancError("the model is past ONNX's 2 GB limit. Compress it, or write a .pt2.")
-        if not self.nodes or self.nodes[-1].output[0] != output:
-            self.op("Identity", output)
-        self.nodes[-1].output[0] = "output"
         ends = [
-            [helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", *shape])]
-            for name, shape in ((INPUT, input_shape), ("output", output_shape))
+            [helper.make_tensor_value_info(p.name, type_of(p), ["batch", *p.shape]) for p in ports]
+            for ports in (inputs, outputs)
         ]
         graph = helper.make_graph(self.nodes, "kan", ends[0], ends[1], self.constants)
         int4 = any(constant.data_type == TensorProto.INT4 for constant in self.constants)

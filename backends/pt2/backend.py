@@ -13,6 +13,8 @@ from kanc.backends.runner import Function
 from kanc.formats.files import damaged, open_zip, sniff
 from kanc.ir.arrays import Array
 from kanc.ir.graph import Graph
+from kanc.ir.ports import pack, typed
+from kanc.ir.signature import Signature
 
 
 @register_backend
@@ -46,9 +48,15 @@ class Pt2(Backend):
         if threads is not None:
             torch.set_num_threads(threads)
 
+        signature = Signature.from_json(notes.get("signature", {}))
+        takes, gives = signature.inputs, signature.outputs
+
         def run(x: Array) -> Array:
             with torch.inference_mode():
-                return np.asarray(module(torch.tensor(x)).numpy())
+                y = module(*map(torch.tensor, typed(takes, x) if takes else [x]))
+            if not gives:
+                return np.asarray(y.numpy())
+            return pack(gives, [part.numpy() for part in (y if gives[1:] else [y])])
 
         return run
 

@@ -1,6 +1,8 @@
 """A graph as a `torch.fx.GraphModule`, and the `.pt2` file of one."""
 
 import io
+from keyword import iskeyword
+from typing import Any
 
 import torch
 from torch import Tensor, fx, nn
@@ -8,6 +10,7 @@ from torch import Tensor, fx, nn
 from kanc.ir.arrays import along
 from kanc.ir.evaluators.torch_module import LayerModule, Network, tensor
 from kanc.ir.graph import Graph
+from kanc.ir.ports import Port, spans
 
 
 class _Dequantize(nn.Module):
@@ -35,9 +38,11 @@ def to_pt2(graph: Graph, notes: dict[str, str]) -> bytes:
             del step.weight
             step.register_buffer("weight", tensor(layer.weight.swapaxes(1, 2)))
             step.effective = _Dequantize(tensor(along(layer.scale, 0, layer.weight.ndim)))
-    example = torch.zeros(2, *graph.input_shape)
-    batch = {0: torch.export.Dim.DYNAMIC}
-    program = torch.export.export(_trace(network), (example,), dynamic_shapes=(batch,))
+    example = tuple(
+        torch.zeros(2, *port.shape, dtype=getattr(torch, port.dtype)) for port in _takes(graph)
+    )
+    batches = ({0: torch.export.Dim.DYNAMIC},) * len(example)
+    program = torch.export.export(_trace(network), example, dynamic_shapes=batches)
     for node in program.graph.nodes:
         node.meta.pop("stack_trace", None)  # it holds paths of the machine that compiled
     # In memory, since torch's archive writer aborts the process when a file cannot be written.
@@ -46,9 +51,38 @@ def to_pt2(graph: Graph, notes: dict[str, str]) -> bytes:
     return stream.getvalue()
 
 
+def _takes(graph: Graph) -> tuple[Port, ...]:
+    return graph.signature.inputs or (Port("x", graph.input_shape),)
+
+
 def _trace(network: Network) -> fx.GraphModule:
-    tracer = _Inliner()
-    return fx.GraphModule(network, tracer.trace(network), "KAN")
+    traced, signature = _Inliner().trace(network), network.source.signature
+    if signature.inputs or signature.outputs:
+        traced = _with_ports(traced, network.source)
+    return fx.GraphModule(network, traced, "KAN")
+
+
+def _with_ports(inner: fx.Graph, graph: Graph) -> fx.Graph:
+    outer, takes, gives = fx.Graph(), _takes(graph), graph.signature.outputs
+    tracer = fx.proxy.GraphAppendingTracer(outer)
+    names = [port.name for port in takes]
+    if not all(name.isidentifier() and not iskeyword(name) for name in names):
+        names = [f"input{n}" for n in range(len(takes))]
+    given: list[Any] = [fx.Proxy(outer.placeholder(name), tracer) for name in names]
+    parts = [
+        (x if port.dtype == "float32" else x.float()).reshape(-1, port.size)
+        for port, x in zip(takes, given, strict=True)
+    ]
+    row: Any = torch.cat(parts, 1).reshape(-1, *graph.input_shape)
+    result: Any = outer.graph_copy(inner, {next(iter(inner.nodes)): row.node})
+    y: Any = fx.Proxy(result, tracer)
+    outputs = []
+    for port, start, stop in spans(gives):
+        part = y.flatten(1)[:, start:stop].reshape(-1, *port.shape)
+        outputs.append(part if port.dtype == "float32" else part.to(getattr(torch, port.dtype)))
+    nodes = tuple(output.node for output in outputs or [y])
+    outer.output(nodes if nodes[1:] else nodes[0])
+    return outer
 
 
 class _Inliner(fx.Tracer):

@@ -51,6 +51,8 @@ class Writer:
         if isinstance(value, Record):
             state = ((field, getattr(value, field.name)) for field in fields(value))
             return {f.name: self.encode(v) for f, v in state if not _is_implied(f, v)}
+        if isinstance(value, tuple):
+            return [self.encode(item) for item in value]
         if isinstance(value, Mapping):
             return {name: self.encode(table) for name, table in value.items()}
         if isinstance(value, Expr):

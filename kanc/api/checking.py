@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from kanc.calibration.fidelity import row_errors
-from kanc.data import DataLike, read_data
+from kanc.data import DataLike, Wanted, read_data
 from kanc.data.dataset import checked
 from kanc.frontends.assumptions import ASSUMABLE, Assumptions
 from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError, warn
 from kanc.ir.evaluators.interpreter import interpret
 from kanc.ir.graph import Graph
+from kanc.ir.signature import Signature
 
 TOLERANCE = 1e-4
 _ROWS = 1024
@@ -28,7 +29,13 @@ class Check:
 
     def __init__(self, check: DataLike, graph: Graph, label: str | None, tolerance: float) -> None:
         shape = graph.input_shape
-        rows = checked(read_data(check, "test", shape, label), shape)
+        ports = Signature(inputs=graph.signature.inputs, outputs=graph.signature.outputs)
+        rows = checked(read_data(check, "test", shape, Wanted(label, signature=ports)), shape)
+        if len(ports.outputs) > 1 and (rows.y is None or rows.y.shape[1:] != graph.output_shape):
+            raise KancError(
+                "--check needs the source model's outputs beside the inputs. Save them as "
+                f"{', '.join(port.name for port in ports.outputs)}."
+            )
         if rows.y is None or rows.y[0].size != math.prod(graph.output_shape):
             raise KancError(
                 "--check needs inputs x, and as y the source model's outputs for them, of shape "

@@ -1,5 +1,6 @@
 """What a compile changed, measured on the artifact itself."""
 
+from dataclasses import replace
 from typing import Any
 
 from kanc.api.destination import random_rows
@@ -11,6 +12,7 @@ from kanc.data import Dataset
 from kanc.ir.arrays import Array
 from kanc.ir.errors import warn
 from kanc.ir.graph import Graph
+from kanc.ir.signature import Signature
 from kanc.pipeline.context import Context
 
 _LARGE = {"classify": 1.0, "regress": 5.0}  # points, and percent of the outputs' spread
@@ -24,7 +26,7 @@ class Comparison:
         source, evaluation = context.source, context.evaluation
         self.unseen = evaluation is not None or context.val is not None
         self.rows, self.where = _rows(source, context, evaluation)
-        outputs = _quickly(source)(self.rows.x)
+        outputs = _quickly(source).rows(self.rows.x)
         invented = evaluation is None and context.data is None and context.val is None
         self.invented = invented
         if invented:
@@ -38,7 +40,7 @@ class Comparison:
         judge = self.judge
         if not len(self.rows):
             return {}
-        outputs = (artifact or _quickly(result))(self.rows.x)
+        outputs = (artifact or _quickly(result)).rows(self.rows.x)
         drop = judge.drop(outputs, self.unseen)
         found = {
             "rows": len(self.rows),
@@ -88,4 +90,4 @@ def _rows(source: Graph, context: Context, evaluation: Dataset | None) -> tuple[
 def _quickly(graph: Graph) -> Runner:
     from kanc.backends.onnx.model import to_onnx
 
-    return onnx_runner(to_onnx(graph).SerializeToString())
+    return onnx_runner(to_onnx(replace(graph, signature=Signature())).SerializeToString())

@@ -14,16 +14,23 @@ from kanc.backends.base import CHECK_ROWS, Backend, Job, MissingToolError
 from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError, warn
 from kanc.ir.graph import Graph
+from kanc.ir.ports import spans
 from kanc.ir.verifier import verify
 from kanc.reports.description import describe
 
 _REPORTED = ("path", "kind", "bytes", "error", "files", "sha256")
+_MOST_TOKEN = 7
 
 
 def random_rows(graph: Graph, count: int) -> Array:
     """For checks only, never for fitting. Half are positive, for models that need that."""
     rows = np.random.default_rng(0).uniform(-1, 1, (count, *graph.input_shape)).astype(np.float32)
     rows[1::2] = np.abs(rows[1::2])
+    flat = rows.reshape(count, -1)
+    for port, start, stop in spans(graph.signature.inputs):
+        if port.dtype != "float32":
+            most = 1 if port.dtype == "bool" else _MOST_TOKEN
+            flat[:, start:stop] = np.rint(np.abs(flat[:, start:stop]) * most)
     return rows
 
 

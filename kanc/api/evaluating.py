@@ -12,7 +12,7 @@ from kanc.calibration.fidelity import Judge
 from kanc.calibration.outputs import Task, spreads
 from kanc.data import DataLike, Dataset, Wanted, read_data
 from kanc.data.columns import Names
-from kanc.data.dataset import checked
+from kanc.data.dataset import checked, for_ports
 from kanc.data.ranges import warn_if_far
 from kanc.ir.errors import KancError, warn
 from kanc.ir.graph import Graph
@@ -42,11 +42,11 @@ def evaluate(
     predict = artifact if isinstance(artifact, Runner) else runner(artifact)
     settled = predict.signature.classes
     predict, rows = read_for(predict, data, Told(label, columns, classes, threshold, task), True)
-    rows = checked(rows, predict.input_shape)
+    rows = for_ports(checked(rows, predict.input_shape), predict.signature)
     if rows.y is None:
         raise KancError(f"{rows.name} has no labels. Save them as y, or name them with --label.")
     warn_if_far(predict.signature, rows.x, rows.name)
-    outputs = predict(rows.x)
+    outputs = predict.rows(rows.x)
     signature = reading.with_task(predict.signature, [rows], predict.output_shape)
     signature = replace(signature, labels=rows.labels or signature.labels)
     signature = reading.with_evidence(signature, rows, outputs)

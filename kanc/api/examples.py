@@ -50,8 +50,8 @@ def trace_with_data(
     declared = parameters(module)
     needed = [name for name, each in declared.items() if each.default is each.empty]
     named = {
-        name: array[:_EXAMPLE_ROWS] if array.ndim else array
-        for name, array in _named_arrays(data).items()
+        name: array
+        for name, array in named_rows(data).items()
         if name in needed or (name in declared and name not in _TARGETS)
     }
     examples: Iterator[tuple[list[Any] | dict[str, Any], str]]
@@ -95,13 +95,13 @@ def _lacking(needed: Sequence[str], absent: Sequence[str], error: Exception | No
     )
 
 
-def _named_arrays(data: DataLike | None) -> Mapping[str, Array]:
+def named_rows(data: DataLike | None) -> Mapping[str, Array]:
+    """The first rows of each array in an npz or a dict."""
     source = data.source if isinstance(data, Deferred) else data
-    if isinstance(source, str | os.PathLike):
-        is_npz = Path(source).is_file() and sniff(Path(source)) == "npz"
-        return read_npz(Path(source)) if is_npz else {}
+    if isinstance(source, str | os.PathLike) and Path(source).is_file():
+        source = read_npz(Path(source)) if sniff(Path(source)) == "npz" else None
     entries = source.items() if isinstance(source, Mapping) else ()
-    return {name: value for name, value in entries if hasattr(value, "ndim")}
+    return {n: a[:_EXAMPLE_ROWS] if a.ndim else a for n, a in entries if hasattr(a, "ndim")}
 
 
 def _single_inputs(

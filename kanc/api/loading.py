@@ -3,12 +3,15 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kanc.api.checking import TOLERANCE, Check, Readings
-from kanc.api.examples import InputShape, shapes_of, trace_with_data
+from kanc.api.examples import InputShape, named_rows, shapes_of, trace_with_data
+from kanc.backends.notes import NOTES, parse_notes
 from kanc.data import DataLike
+from kanc.formats.exported import is_exported, read_exported
 from kanc.formats.files import sniff
 from kanc.frontends import factory
 from kanc.frontends.chain import build_chain
@@ -18,6 +21,7 @@ from kanc.ir import file
 from kanc.ir.arrays import Shape
 from kanc.ir.errors import KancError, log
 from kanc.ir.graph import Graph
+from kanc.ir.signature import Signature
 from kanc.ir.verifier import verify
 from kanc.pipeline.intake import Intake
 
@@ -54,7 +58,7 @@ def load(
     data: DataLike | None = None,
     label: str | None = None,
 ) -> Graph:
-    """The graph of a checkpoint or a `.kanc` file. No code from the file is run.
+    """The graph of a checkpoint, a `.pt2` or a `.kanc` file. No code from the file is run.
 
     The keywords are the flags of `kanc compile`. `data` is read only with `model`, for the shape
     of an input and the range of an approximation.
@@ -62,6 +66,12 @@ def load(
     path, shapes = Path(path), shapes_of(input_shape)
     shape = shapes[0] if shapes else None
     assumptions = Assumptions(assume, checked=check is not None)
+    is_program = is_exported(path)
+    if is_program and (model or key or assume or shapes or approximate):
+        raise KancError(
+            f"{path} is a whole program. Drop --model, --key, --assume, --input-shape and "
+            "--approximate."
+        )
     if approximate and model is None:
         raise KancError(f"--approximate probes the layer's own code. {USE_MODEL}")
     if len(shapes) > 1 and model is None:
@@ -83,6 +93,11 @@ def load(
         verdict = (
             f"proved by --check: {Check(check, graph, label, TOLERANCE).prove(graph, _REMAKE)}"
         )
+    elif is_program:
+        graph, verdict = _load_program(path, check if data is None else data), "proved by tracing"
+        if check is not None:
+            proof = Check(check, graph, label, TOLERANCE)
+            verdict += f", and proved by --check: {proof.prove(graph, _REMAKE)}"
     elif model is None:
         graph, verdict = _load_chain(read_checkpoint(path, assumptions, key), shape, check, label)
     else:
@@ -103,6 +118,17 @@ def load(
     assumptions.report()
     log.warning(f"import: {verdict}")
     return graph
+
+
+def _load_program(path: Path, data: DataLike | None) -> Graph:
+    from kanc.frontends.tracing.program import trace_program
+
+    archive = read_exported(path)
+    graph = trace_program(path, archive, named_rows(data))
+    if NOTES in archive.extras:  # kanc wrote it
+        known = parse_notes(archive.extras[NOTES], path).get("signature", {})
+        graph = replace(graph, signature=Signature.from_json(known))
+    return verify(graph)
 
 
 def _load_chain(

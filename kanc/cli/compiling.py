@@ -10,7 +10,7 @@ from kanc.cli.console import say
 from kanc.cli.summary import print_summary
 from kanc.options import pairs
 
-Model = Annotated[Path, Argument(metavar="MODEL", help="A checkpoint, or a .kanc file.")]
+Model = Annotated[Path, Argument(metavar="MODEL", help="A checkpoint, a .pt2 or a .kanc file.")]
 Passes = Annotated[
     str,
     Option(

@@ -32,7 +32,7 @@ def run(
     artifact: Artifact,
     inputs: Annotated[Path, Argument(metavar="INPUTS", help="Rows, in any data format.")],
     output: Annotated[
-        Path, Option("--output", "-o", help="A .npy or .csv file, or - for CSV on stdout.")
+        Path, Option("--output", "-o", help="A .npy, .npz or .csv file, or - for CSV on stdout.")
     ],
     keep: Annotated[
         str | None, Option(metavar="COLUMNS", help="Columns to copy in front of the outputs.")
@@ -52,6 +52,7 @@ def run(
     from kanc.api.evaluating import read_for
     from kanc.atomic import check_replaceable, check_writable, staged
     from kanc.data import conform
+    from kanc.data.dataset import check_types
     from kanc.data.ranges import warn_if_far
     from kanc.data.sources import without_sheet
     from kanc.pipeline.intake import Told
@@ -68,8 +69,10 @@ def run(
     told = Told(label, columns, classes, threshold)
     model, data = read_for(_runner(ctx, artifact, threads), inputs, told, labels=False)
     names = predictions.headings(model.signature, math.prod(model.output_shape))
+    ports = model.signature.outputs if output.suffix.lower() == ".npz" else ()
     if not (to_stdout or force):
         earlier = partial(predictions.is_earlier_output, names=names, as_csv=as_csv)
+        earlier = partial(predictions.is_earlier_npz, ports=ports) if ports else earlier
         check_replaceable(output, "a file of outputs", earlier)
     first = _kept(data, keep)
     x = conform(data.x, model.input_shape, data.name)
@@ -79,7 +82,8 @@ def run(
             "nothing"
         )
     warn_if_far(model.signature, x, data.name)
-    y = model(x)
+    check_types(model.signature.inputs, x, data.name)
+    y = model.rows(x)
     if predict and model.signature.task != "regress":
         if not model.signature.task:
             log.warning(
@@ -88,13 +92,16 @@ def run(
         sound = np.isfinite(y).reshape(len(y), -1).all(1)
         first.append(("predicted", np.where(sound, model.classes(y).astype(str), "").tolist()))
     plain = predictions.as_numbers if as_csv else predictions.as_npy
+    plain = partial(predictions.as_npz, ports) if ports else plain
     content = predictions.as_table(first, names, y) if for_people else plain(y)
     if to_stdout:
         sys.stdout.buffer.write(content)
         return
     with staged(output) as scratch:
         scratch.write_bytes(content)
-    say(f"Wrote {output}: " + (f"{len(y):,} rows" if for_people else f"float32 {y.shape}"))
+    held = "".join(f"{', ' if n else ' of '}{port}" for n, port in enumerate(ports))
+    rows = f"{len(y):,} rows{held}"
+    say(f"Wrote {output}: {rows if for_people or ports else f'float32 {y.shape}'}")
 
 
 def _kept(data: "Dataset", keep: str | None) -> list["Column"]:
@@ -166,7 +173,7 @@ def bench(
     for batch in track(flags.whole_numbers(batches, "--batch"), "timing"):
         calls = {
             name: partial(
-                predict, rng.uniform(-1, 1, (batch, *predict.input_shape)).astype(np.float32)
+                predict.rows, rng.uniform(-1, 1, (batch, *predict.input_shape)).astype(np.float32)
             )
             for name, predict in runners.items()
         }

@@ -26,7 +26,7 @@ def print_summary(report: dict[str, Any]) -> None:
         print_section(section)
     say()
     for heading, text in Signature.from_json(report["result"]["signature"]).summary():
-        if heading in ("columns", "scaler", "classes", "threshold", "target scaler"):
+        if heading not in ("task", "labels", "inputs expected"):
             say(f"{heading.capitalize()}: {text}")
     if measured:
         say(f"Measured on {measured['rows']:,} rows: {measured['on']}.")

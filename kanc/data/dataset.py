@@ -12,6 +12,8 @@ from kanc.formats.cells import same_name, spelled
 from kanc.formats.table import Table
 from kanc.ir.arrays import Array, Shape, show
 from kanc.ir.errors import KancError, warn
+from kanc.ir.ports import Port, pack, unpack
+from kanc.ir.signature import Signature
 
 
 @dataclass(frozen=True)
@@ -132,3 +134,40 @@ def warn_if_shared(sets: Mapping[str, Dataset | None]) -> None:
                 f"{shared:.0%} of the rows of {second} are also in {first}, so figures on them "
                 "flatter the result"
             )
+
+
+def packed(ports: Sequence[Port], values: Sequence[Any], name: str) -> Array:
+    """An array for each port, checked, as the graph's rows."""
+    parts = []
+    for port, value in zip(ports, values, strict=True):
+        what = f"{port.name} of {name}"
+        parts.append(conform(as_numbers(value, what), port.shape or (1,), what))
+        if len(parts[-1]) != len(parts[0]):
+            raise KancError(
+                f"{name} has {len(parts[0])} rows of {ports[0].name}, but {len(parts[-1])} of "
+                f"{port.name}. Give as many of each."
+            )
+    return pack(ports, parts)
+
+
+def check_types(ports: Sequence[Port], x: Array, name: str) -> None:
+    """Targets would differ on a token with a fraction, and float32 blurs very large ones."""
+    for port, part in zip(ports, unpack(ports, x), strict=True) if ports else ():
+        if port.dtype == "bool" and not np.isin(part, (0, 1)).all():
+            raise KancError(f"{port.name} of {name} must be true or false. Convert it to bool.")
+        if port.dtype == "int64" and not ((part == np.rint(part)) & (abs(part) < 2**24)).all():
+            raise KancError(
+                f"{port.name} of {name} must hold whole numbers below 2^24. Check that the inputs "
+                f"are in the model's order: {', '.join(each.name for each in ports)}."
+            )
+
+
+def for_ports(data: Dataset, signature: Signature) -> Dataset:
+    """Checked rows, without any labels that are for only some of several outputs."""
+    check_types(signature.inputs, data.x, data.name)
+    ports = signature.outputs
+    if len(ports) < 2 or data.y is None or data.y[0].size == sum(port.size for port in ports):
+        return data
+    names = ", ".join(port.name for port in ports)
+    warn(f"the labels of {data.name} are not used. Save one array for each output: {names}.")
+    return replace(data, y=None, words={})

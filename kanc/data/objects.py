@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
 
 from kanc.data.columns import Wanted, labelled, split_names, split_table
-from kanc.data.dataset import Dataset, as_numbers, with_labels
+from kanc.data.dataset import Dataset, as_numbers, packed, with_labels
 from kanc.formats.frames import from_frame, is_frame
 from kanc.formats.torch_file import Instance
 from kanc.ir.arrays import Array, Shape
@@ -57,6 +58,12 @@ def from_object(value: Any, request: Request, name: str) -> Dataset:
     value = getattr(value, "tensors", value)  # a TensorDataset
     if isinstance(value, Mapping):
         return _from_mapping(value, request, name)
+    if len(ports := request.wanted.signature.inputs) > 1 and isinstance(value, tuple | list):
+        parts = [*value[0], *value[1:]] if value and isinstance(value[0], tuple) else value
+        parts = [part for part in parts if part is not None]
+        if len(parts) - len(ports) in (0, 1) and all(map(_is_array, parts)):
+            y = parts[-1] if len(parts) > len(ports) else None
+            return _pair(packed(ports, parts[: len(ports)], name), y, request, name)
     if isinstance(value, tuple | list) and len(value) in (1, 2) and _is_array(value[0]):
         x, y = value[0], value[1] if len(value) == 2 else None
         # Two arrays alike in a list are two batches; a tuple is always (x, y).
@@ -105,11 +112,9 @@ def _from_batches(batches: Any, request: Request, name: str) -> Dataset:
     parts: list[Dataset] = []
     size = 0
     for batch in batches:
-        parts.append(
-            from_object(
-                tuple(batch[:2]) if isinstance(batch, list | tuple) else batch, request, name
-            )
-        )
+        if isinstance(batch, list | tuple):
+            batch = tuple(batch[: max(1, len(request.wanted.signature.inputs)) + 1])
+        parts.append(from_object(batch, request, name))
         if parts[-1].x.ndim == 1 or (parts[-1].y is not None and not parts[-1].y.ndim):  # one row
             row = parts[-1]
             parts[-1] = replace(row, x=row.x[None]) if row.words else row.take(np.newaxis)
@@ -146,24 +151,40 @@ def _from_mapping(entries: Mapping[Any, Any], request: Request, name: str) -> Da
         and "y" not in keys
     ):
         raise KancError(f"{name} has no entry {label!r}. It holds {', '.join(list(keys)[:8])}.")
+    signature = request.wanted.signature
     if "arr_2" in keys:
-        raise KancError(f"{name} holds more than two arrays without names. Save them as x and y.")
+        names = ", ".join(port.name for port in signature.inputs) or "x"
+        raise KancError(
+            f"{name} holds more than two arrays without names. Save them as {names} and y."
+        )
     for split in SPLITS[request.role]:
 
-        def find(words: tuple[str, ...], split: str = split) -> Any:
+        def find(words: Iterable[str], split: str = split) -> Any:
             forms = [
                 form
                 for w in words
                 for form in ((f"{split}_{w}", f"{w}_{split}") if split else (w,))
             ]
-            return next((keys[form] for form in forms if form in keys), None)
+            exact = (form for form in forms if form in entries and form.lower() in keys)
+            return next(chain(exact, (keys[f.lower()] for f in forms if f.lower() in keys)), None)
 
-        x, y = find(_INPUTS), label if label in entries else find(_LABELS)
-        if x is None and not split and len(keys) == 1:
-            x, y = next(iter(keys.values())), None
-        if x is not None:
-            if split:
-                log.warning(f"assumed: {x} of {name} holds the rows to use")
-            return _pair(entries[x], None if y is None else entries[y], request, name)
+        inputs = [find([port.name]) for port in signature.inputs]
+        outputs = [find([port.name]) for port in signature.outputs]
+        if inputs in ([], [None]):
+            inputs = [find(_INPUTS)]
+        if inputs == [None] and not split and len(keys) == 1:
+            return _pair(entries[next(iter(keys.values()))], None, request, name)
+        if None in inputs:
+            continue
+        if split:
+            log.warning(f"assumed: {inputs[0]} of {name} holds the rows to use")
+        x, *more = (entries[key] for key in inputs)
+        x = packed(signature.inputs, [x, *more], name) if more else x
+        if label not in entries and outputs and None not in outputs:
+            y = packed(signature.outputs, [entries[key] for key in outputs], name)
+            return _pair(x, y, request, name)
+        key = label if label in entries else find(w for w in _LABELS if find([w]) not in inputs)
+        return _pair(x, None if key is None else entries[key], request, name)
     found = ", ".join(list(keys)[:8]) or "no arrays"
-    raise KancError(f"{name} holds {found}. Name the inputs x, and any labels y.")
+    names = ", ".join(port.name for port in signature.inputs) or "x"
+    raise KancError(f"{name} holds {found}. Name the inputs {names}, and any labels y.")

@@ -24,6 +24,7 @@ from kanc.formats.torch_file import read_safetensors, read_torch
 from kanc.formats.workbook import is_workbook, read_workbook
 from kanc.ir.arrays import Shape
 from kanc.ir.errors import KancError, log
+from kanc.ir.signature import Signature
 
 # A path, an array, a tensor, a frame, (x, y), a dict of them, or an iterable of batches such as a
 # DataLoader.
@@ -34,7 +35,7 @@ DataLike = Any
 class Deferred:
     """Data that can be read only once the shape of a row is known."""
 
-    read: Callable[[Role, Shape | None], Dataset]
+    read: Callable[[Role, Shape | None, Signature], Dataset]
     source: DataLike = None  # as the user gave it
 
 
@@ -46,7 +47,7 @@ def read_data(
     if isinstance(source, Dataset):
         return source
     if isinstance(source, Deferred):
-        return source.read(role, shape)
+        return source.read(role, shape, request.wanted.signature)
     if not isinstance(source, str | os.PathLike):
         return from_object(source, request, "the data")
     found = _read_path(*without_sheet(Path(source)), request)
@@ -58,7 +59,15 @@ def read_data(
 def rereadable(source: DataLike, role: Role) -> DataLike:
     """An iterator can be read only once, and a loader may shuffle each time."""
     stays = isinstance(source, str | os.PathLike | tuple | Mapping | Deferred) or is_frame(source)
-    return source if stays else read_data(source, role, None)
+    once: list[Dataset] = []
+
+    def read(_: Role, shape: Shape | None, known: Signature) -> Dataset:
+        if not once:
+            wanted = Wanted(signature=Signature(inputs=known.inputs, outputs=known.outputs))
+            once.append(read_data(source, role, None, wanted))
+        return once[0]
+
+    return source if stays else Deferred(read)
 
 
 def without_sheet(path: Path) -> tuple[Path, str | None]:

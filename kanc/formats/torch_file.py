@@ -94,10 +94,12 @@ def read_torch(path: Path) -> Any:
 
 def _read_zip(archive: zipfile.ZipFile) -> Any:
     names = {name.partition("/")[2]: name for name in archive.namelist()}
-    if "constants.pkl" in names or "archive_format" in names:
+    if "archive_format" in names:
+        raise KancError("it is an exported program, which can be the MODEL and nothing else.")
+    if "constants.pkl" in names:
         raise KancError(
-            "it is an exported program (TorchScript or .pt2), in which the KAN layers are no "
-            "longer visible. Compile the checkpoint that it came from."
+            "it is TorchScript, which cannot be read without running it. Compile the checkpoint "
+            "that it came from, or a .pt2 from torch.export.save."
         )
     if "data.pkl" not in names:
         raise KancError("it is a zip archive that torch.save did not write. Unpack it first.")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from kanc.calibration.outputs import Task
 from kanc.data import DataLike, Dataset, Wanted, read_data
 from kanc.data.columns import Names, by_place, split_names
-from kanc.data.dataset import checked
+from kanc.data.dataset import checked, for_ports
 from kanc.data.objects import Role
 from kanc.data.scalers import Scaler, ScalerLike, fit_scaler, given_scaler, needs_data, with_scalers
 from kanc.data.sources import Deferred, rereadable
@@ -47,6 +47,13 @@ class Told:
         if self.threshold is not None and (outputs > 1 or not math.isfinite(self.threshold)):
             raise KancError("--threshold is a number, and is for a model with one output. Drop it.")
         task = "classify" if classifies else self.task or signature.task
+        if len(signature.outputs) > 1:
+            if task == "classify":
+                raise KancError(
+                    "a model with several outputs is judged on each as a regressor is. Drop "
+                    "--task, --classes and --threshold, or return the class scores alone."
+                )
+            task = "regress"
         if task == "classify" and len(output_shape) > 1:
             raise KancError(
                 f"outputs of shape {output_shape} are no class scores. Use --task regress."
@@ -62,6 +69,7 @@ class Intake:
         self.told = told
         self.sources = {role: rereadable(s, role) for role, s in sources.items() if s is not None}
         self._train: Dataset | None = None  # raw, and in full precision
+        self._ports = Signature()
 
     def settle(
         self, graph: Graph, source: Graph | None, device: str
@@ -75,7 +83,7 @@ class Intake:
         for role, rows in self.sources.items():
             data = read_data(rows, role, shape, self._wanted(signature, outputs))
             self._train = data if role == "train" else self._train
-            sets[role] = replace(checked(data, shape), table=None)
+            sets[role] = for_ports(replace(checked(data, shape), table=None), signature)
             # The first names that are met stand for the rest of the run.
             labels = data.labels if self.told.label else signature.labels or data.labels
             signature = replace(
@@ -92,8 +100,9 @@ class Intake:
         """The rows of `check`, or else of the data, as the model takes them before any scaler."""
         told, rows = self.told, self.sources.get("train") if check is None else check
 
-        def read(role: Role, shape: Shape | None) -> Dataset:
-            signature = self._named(Signature(), shape, 0) if shape else Signature()
+        def read(role: Role, shape: Shape | None, known: Signature) -> Dataset:
+            signature = self._ports = Signature(inputs=known.inputs, outputs=known.outputs)
+            signature = self._named(signature, shape, 0) if shape else signature
             data = read_data(rows, role, shape, self._wanted(signature, 0))
             shape = shape or data.x.shape[1:]
             if told.scaler is not None:
@@ -137,7 +146,7 @@ class Intake:
                 "scaler's own file."
             )
         data = self._train or read_data(
-            self.sources["train"], "train", shape, self._wanted(Signature(), 0)
+            self.sources["train"], "train", shape, self._wanted(self._ports, 0)
         )
         checked(data, shape)
         return data
@@ -170,6 +179,12 @@ class Intake:
                 raise KancError(f"only one of the model and its source has a scaler. Pass {flag}.")
             if getattr(told, kind) is not None and all(held):
                 raise KancError(f"the model already holds its scaler. Drop {flag}.")
+        for spec, ports in (
+            (told.scaler, signature.inputs),
+            (told.target_scaler, signature.outputs),
+        ):
+            for port in (port for port in ports if spec is not None and port.dtype != "float32"):
+                raise KancError(f"{port} cannot be scaled. Do the scaling inside the model.")
         first = last = None
         if told.scaler is not None:
             first = self._scaler(graph.input_shape, signature.columns)

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import zipfile
 from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 
 from kanc.formats.cells import is_number
 from kanc.ir.arrays import Array
+from kanc.ir.ports import Port, typed
 from kanc.ir.signature import Signature
 
 Column = tuple[str, Sequence[str]]
@@ -28,6 +30,14 @@ def headings(signature: Signature, count: int) -> list[str]:
 def as_npy(y: Array) -> bytes:
     stream = io.BytesIO()
     np.save(stream, y)
+    return stream.getvalue()
+
+
+def as_npz(ports: Sequence[Port], y: Array) -> bytes:
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        for port, values in zip(ports, typed(ports, y), strict=True):
+            archive.writestr(f"{port.name}.npy", as_npy(values))
     return stream.getvalue()
 
 
@@ -67,3 +77,10 @@ def is_earlier_output(path: Path, names: Sequence[str], as_csv: bool) -> bool:
         return True
     spelled_so = all(cell == f"{np.float32(cell):.9g}" for row in rows for cell in row)
     return spelled_so and (len(rows[0]) == len(names) or any("." in cell for cell in rows[0]))
+
+
+def is_earlier_npz(path: Path, ports: Sequence[Port]) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return archive.namelist() == [f"{port.name}.npy" for port in ports]

@@ -26,7 +26,8 @@ from kanc.ir.errors import KancError, log, warn
 from kanc.ir.expr import X
 from kanc.ir.graph import INPUT, Graph
 from kanc.ir.ops import Pointwise
-from kanc.ir.signature import Port, Signature, listed
+from kanc.ir.ports import Port, pack, unpack
+from kanc.ir.signature import Signature, listed
 
 _BATCH = 2
 
@@ -132,7 +133,9 @@ class _Tracing:
         recorder, inputs = Recorder(tape), self.call.inputs(self._rows(batch))
         scope = self.exported.scope or (lambda: recorder.modules[-1])
         recorder.scope = lambda op: scope() or op
-        for tensor, elements in zip(inputs.values(), self.call.unpack(tape.input), strict=True):
+        for tensor, elements in zip(
+            inputs.values(), unpack(self.call.ports, tape.input), strict=True
+        ):
             recorder.write(tensor, elements)
         try:
             with intercepting(module, recorder, self.leaves), recorder.recording():
@@ -161,7 +164,8 @@ class _Tracing:
             layout = self.layouts[name] = tape.layout(elements)
             values.append(tape.value(layout.split(elements)))
             shape = values[-1].shape if tensor.ndim > 1 or layout.is_folded else ()
-            ports.append(Port(name, shape, dtype_of(tensor)))
+            taken = name in {port.name for port in self.call.ports}
+            ports.append(Port(f"{name}_out" if taken else name, shape, dtype_of(tensor)))
             if layout.is_folded or layout.axis:
                 log.warning(
                     f"assumed: {name} has no batch axis in front, so it becomes rows of {shape}"
@@ -203,13 +207,13 @@ class _Tracing:
 
     def _like_the_example(self, rows: Array) -> Array:
         """Whole numbers and truth values stay within what the example shows."""
-        rng, parts = np.random.default_rng(0), []
-        given = self.call.unpack(self.call.example)
-        for port, part, seen in zip(self.call.ports, self.call.unpack(rows), given, strict=True):
+        rng, ports, parts = np.random.default_rng(0), self.call.ports, []
+        given = unpack(ports, self.call.example)
+        for port, part, seen in zip(ports, unpack(ports, rows), given, strict=True):
             whole = rng.integers(int(seen.min()), int(seen.max()) + 1, part.shape)
             mask = seen[rng.integers(len(seen), size=len(part))]
             parts.append({"int64": whole, "bool": mask}.get(port.dtype, part))
-        return self.call.pack(parts)
+        return pack(ports, parts)
 
     def _around(self, scope: str) -> list[str]:
         paths = dict(self.module.named_modules())

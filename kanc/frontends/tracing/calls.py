@@ -2,8 +2,7 @@
 
 import dataclasses
 import inspect
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from kanc.data.dataset import as_numbers
-from kanc.ir.arrays import Array, Shape
+from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError, log
-from kanc.ir.signature import Port
+from kanc.ir.ports import Port, pack, packed_shape, unpack
 
 
 def mapped(value: Any, name: str, convert: Callable[[str, Any], Any]) -> Any:
@@ -49,12 +48,6 @@ def dtype_of(tensor: Tensor) -> str:
         if tensor.dtype == torch.bool
         else "int64"
     )
-
-
-def packed_shape(ports: Sequence[Port]) -> Shape:
-    if len(ports) == 1:
-        return ports[0].shape or (1,)
-    return (sum(math.prod(port.shape) for port in ports),)
 
 
 def parameters(module: nn.Module) -> dict[str, inspect.Parameter]:
@@ -101,25 +94,16 @@ class Call:
             Port(n, tuple(t.shape[1:]), dtype_of(t)) for n, t in self.tensors.items()
         )
         self.shape = packed_shape(self.ports)
-        self.example = self.pack([tensor.numpy() for tensor in self.tensors.values()])
+        self.example = pack(self.ports, [tensor.numpy() for tensor in self.tensors.values()])
         if not np.isfinite(self.example).all():
             raise KancError("the example must be a batch of finite rows, but has NaN or infinity")
-
-    def pack(self, arrays: Sequence[Array]) -> Array:
-        flat = np.hstack([array.reshape(len(array), -1) for array in arrays])
-        return flat.reshape(-1, *self.shape).astype(np.float32)
-
-    def unpack(self, rows: Array) -> Iterator[Array]:
-        ends = np.cumsum([math.prod(port.shape) for port in self.ports])[:-1]
-        for port, part in zip(
-            self.ports, np.split(rows.reshape(len(rows), -1), ends, 1), strict=True
-        ):
-            yield part.reshape(len(rows), *port.shape)
 
     def inputs(self, rows: Array, floats: torch.dtype = torch.float32) -> dict[str, Tensor]:
         return {
             name: torch.tensor(part).to(floats if like.is_floating_point() else like.dtype)
-            for (name, like), part in zip(self.tensors.items(), self.unpack(rows), strict=True)
+            for (name, like), part in zip(
+                self.tensors.items(), unpack(self.ports, rows), strict=True
+            )
         }
 
     def run(self, function: Callable[..., Any], inputs: Mapping[str, Tensor]) -> Any:

@@ -1,0 +1,69 @@
+"""A model's several inputs or outputs, which lie end to end in the graph's one of each."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kanc.ir.arrays import Array, Record, Shape, show
+from kanc.ir.errors import require
+
+_TYPES = ("float32", "int64", "bool")
+
+
+@dataclass(frozen=True)
+class Port(Record):
+    """One of the tensors that a model takes or gives."""
+
+    name: str
+    shape: tuple[int, ...]  # of a row; empty for one number
+    dtype: str = "float32"  # or int64 or bool, which the graph holds as float32
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __str__(self) -> str:
+        kind = "" if self.dtype == "float32" else f" {self.dtype}"
+        return f"{self.name} ({show(self.shape) or 1}{kind})"
+
+
+def packed_shape(ports: Sequence[Port]) -> Shape:
+    """Several make one flat row. A lone one keeps its shape."""
+    if len(ports) == 1:
+        return ports[0].shape or (1,)
+    return (sum(port.size for port in ports),)
+
+
+def spans(ports: Sequence[Port]) -> Iterator[tuple[Port, int, int]]:
+    """Each port, with where it starts and stops in a flat row."""
+    start = 0
+    for port in ports:
+        yield port, start, start + port.size
+        start += port.size
+
+
+def pack(ports: Sequence[Port], arrays: Sequence[Array]) -> Array:
+    flat = [a.reshape(len(a), port.size) for port, a in zip(ports, arrays, strict=True)]
+    return np.hstack(flat, dtype=np.float32).reshape(-1, *packed_shape(ports))
+
+
+def unpack(ports: Sequence[Port], rows: Array) -> list[Array]:
+    """Each port's part of `rows`, in the type of `rows`."""
+    flat = rows.reshape(len(rows), sum(port.size for port in ports))
+    return [flat[:, a:b].reshape(len(rows), *port.shape) for port, a, b in spans(ports)]
+
+
+def typed(ports: Sequence[Port], rows: Array) -> list[Array]:
+    """Each port's part of `rows`, in its own type."""
+    parts = zip(ports, unpack(ports, rows), strict=True)
+    return [np.ascontiguousarray(part, port.dtype) for port, part in parts]
+
+
+def verify_ports(ports: Sequence[Port], shape: Shape) -> None:
+    if ports:
+        require(len({port.name for port in ports} - {""}) == len(ports), "ports share a name")
+        require(all(port.dtype in _TYPES for port in ports), "a port has an unknown type")
+        sound = all(size > 0 for port in ports for size in port.shape)
+        require(sound and packed_shape(ports) == shape, f"the ports do not make up {shape}")
