@@ -10,7 +10,7 @@ from kanc.calibration.outputs import choices
 from kanc.data import Wanted, read_data
 from kanc.data.dataset import as_numbers, check_types, conform, packed
 from kanc.data.ranges import full_signature
-from kanc.formats.frames import is_frame
+from kanc.formats.frames import is_frame, is_named_row
 from kanc.ir.arrays import Array, Shape
 from kanc.ir.errors import KancError
 from kanc.ir.evaluators.interpreter import interpret
@@ -65,6 +65,8 @@ class Runner:
     def rows(self, x: Any) -> Array:
         """The graph's own function: several inputs, and several outputs, lie end to end."""
         if type(x) is not np.ndarray or x.dtype != np.float32 or x.shape[1:] != self.input_shape:
+            if is_named_row(x) and len(self.signature.columns) > 1:
+                x = x.to_frame().T
             if is_frame(x):
                 wanted = Wanted(signature=self.signature, reads_labels=False)
                 x = read_data(x, "test", self.input_shape, wanted).x

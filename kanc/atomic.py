@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from kanc.ir.errors import KancError
+from kanc.ledger import is_ours, remember
 
 FORCE = "Choose another path, or pass --force to replace it."
 
@@ -34,6 +35,14 @@ def staged(path: Path) -> Iterator[Path]:
                     old.rename(path)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def staged_output(path: Path) -> Iterator[Path]:
+    """As `staged`, for what the user may go on to edit."""
+    with staged(path) as scratch:
+        yield scratch
+    remember(path)
 
 
 def _keep_modes(old: Path, new: Path) -> None:
@@ -83,12 +92,16 @@ def is_read_only(path: Path) -> bool:
 
 
 def check_replaceable(path: Path, kind: str, is_earlier_output: Callable[[Path], bool]) -> None:
-    """Refuse to replace a read-only file, or one that is not an earlier output of this `kind`."""
+    """Refuse a file that is read-only, edited, or not an earlier output of this `kind`."""
     if not path.is_file():
         return
     if is_read_only(path):
         raise KancError(f"{path} is read-only. {FORCE}")
+    if not path.stat().st_size:
+        return
+    if is_ours(path) is False:
+        raise KancError(f"{path} has been edited or replaced since kanc wrote it. {FORCE}")
     with suppress(KancError, OSError, ValueError):
-        if not path.stat().st_size or is_earlier_output(path):
+        if is_earlier_output(path):
             return
     raise KancError(f"{path} exists, and is not {kind} that kanc wrote. {FORCE}")

@@ -55,14 +55,18 @@ class Train(Learning):
         if self.min_bits > self.max_bits:
             raise KancError("train: min_bits is above max_bits. Swap them.")
 
+    @property
+    def needs_gates(self) -> bool:
+        return any((self.cost, self.base, self.term, self.branch, self.budget, self.entropy))
+
     def check(
         self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
     ) -> None:
-        if any((self.cost, self.base, self.term, self.branch, self.budget, self.entropy)):
+        if self.needs_gates:
             require_gates("train", graph, before)
         super().check(graph, context, before, after)
         if self.loss != "distill":
-            context.require_sound_labels(from_scratch=True)
+            context.require_sound_labels(from_scratch=True, gated=self.needs_gates)
 
     def apply(self, graph: Graph, context: Context) -> Graph:
         from kanc.training.objective import Pressure

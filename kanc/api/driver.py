@@ -11,7 +11,7 @@ from kanc.api.comparison import Comparison
 from kanc.api.destination import Destination
 from kanc.api.examples import InputShape
 from kanc.api.loading import as_graph, load
-from kanc.atomic import check_replaceable, check_writable, staged
+from kanc.atomic import check_replaceable, check_writable, staged, staged_output
 from kanc.backends import Backend, MissingToolError, registry
 from kanc.calibration import ranks
 from kanc.data import DataLike
@@ -80,7 +80,8 @@ def build(
     if isinstance(source, str | os.PathLike):
         source = load(source, input_shape=graph.input_shape)
     graph, context = begin_with(graph, intake, source=source, **settings)
-    context.require_sound_labels(any(isinstance(step, Train) for step in pipeline.passes))
+    trainings = [step for step in pipeline.passes if isinstance(step, Train)]
+    context.require_sound_labels(bool(trainings), any(t.needs_gates for t in trainings[:1]))
     comparison = Comparison(context)
 
     result = _compress(graph, pipeline, destination.backend, context)
@@ -134,7 +135,7 @@ def export(
     graph, context = begin(graph, data)
     graph = _prepare(graph, destination.backend, context)
     if ranks.place()[0] == 0:
-        with staged(destination.path) as scratch:
+        with staged_output(destination.path) as scratch:
             destination.write(graph, scratch, context.data.x if context.data else None)
     return destination.path
 
@@ -161,7 +162,7 @@ def _deliver(
     """The artifact and its report appear together, or neither does."""
     backend, output = destination.backend, destination.path.resolve()
     with ExitStack() as outputs:
-        scratch = outputs.enter_context(staged(destination.path))
+        scratch = outputs.enter_context(staged_output(destination.path))
         rows = comparison.rows.x if len(comparison.rows) else None
         artifact = destination.write(result, scratch, rows)
         itself = None
@@ -172,7 +173,12 @@ def _deliver(
         if report is not None:
             inside = report.resolve().is_relative_to(output)
             place = scratch / report.resolve().relative_to(output) if inside else report
-            reports.write(outputs.enter_context(staged(place)), found, context, result)
+            reports.write(
+                outputs.enter_context((staged if inside else staged_output)(place)),
+                found,
+                context,
+                result,
+            )
     return found
 
 

@@ -57,6 +57,11 @@ class Judge:
             return
         if task == "regress" and labels.size == source.size:
             self.targets = labels.reshape(source.shape)
+        elif task == "regress":
+            raise KancError(
+                f"each row has {labels[0].size} targets, but the model has {source[0].size} "
+                "outputs. Give a target for each, as in --label a,b."
+            )
         elif self.classes is None:
             raise KancError(
                 f"labels of shape {labels.shape[1:]}, from {labels.min():g} to {labels.max():g}, "

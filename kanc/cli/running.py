@@ -50,7 +50,7 @@ def run(
     import numpy as np
 
     from kanc.api.evaluating import read_for
-    from kanc.atomic import check_replaceable, check_writable, staged
+    from kanc.atomic import check_replaceable, check_writable, staged_output
     from kanc.data import conform
     from kanc.data.dataset import check_types
     from kanc.data.ranges import warn_if_far
@@ -97,7 +97,7 @@ def run(
     if to_stdout:
         sys.stdout.buffer.write(content)
         return
-    with staged(output) as scratch:
+    with staged_output(output) as scratch:
         scratch.write_bytes(content)
     held = "".join(f"{', ' if n else ' of '}{port}" for n, port in enumerate(ports))
     rows = f"{len(y):,} rows{held}"

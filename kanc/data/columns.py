@@ -57,6 +57,9 @@ def by_place(names: Names) -> bool:
 def split_table(table: Table, shape: Shape | None, wanted: Wanted) -> Dataset:
     names, inputs = _names(table), None if shape is None else math.prod(shape)
     labels = [] if wanted.refuses_labels else find_columns(table, wanted.label, "--label")
+    known = [_find(table, name) for name in wanted.signature.labels]
+    if set(known) == set(labels):  # the model's order counts, not the flag's
+        labels.sort(key=known.index)
     columns = _by_name(table, wanted)
     if columns is None:
         columns, labels = _by_position(table, inputs, labels, wanted)
@@ -98,6 +101,8 @@ def _find(table: Table, name: str) -> int | None:
     names, name = [same_name(each) for each in table.header or ()], same_name(name)
     found = [n for n, each in enumerate(names) if each == name]
     found = found or [n for n, each in enumerate(names) if each.casefold() == name.casefold()]
+    if not found and names and name.lstrip("# ") == names[0] != "":  # it was read as a remark
+        return 0
     if len(found) > 1:
         raise KancError(f"{table.name} has {len(found)} columns named {name}. Rename all but one.")
     return found[0] if found else None
@@ -156,8 +161,8 @@ def _left_over(table: Table, others: list[int], wanted: Wanted) -> list[int]:
         return [column for column in found if column is not None]
     if any(column is not None for column in found):
         raise KancError(
-            f"{table.name} lacks the target {signature.labels[found.index(None)]}. Add it, or pass "
-            "--label none."
+            f"{table.name} lacks the target {signature.labels[found.index(None)]}. Add it, or name "
+            "this file's targets with --label; to compile without them, --label none."
         )
     classes = set(signature.classes)
     usual = [c for c in others if names and names[c] in (*LABEL_NAMES, "y")]
@@ -165,13 +170,20 @@ def _left_over(table: Table, others: list[int], wanted: Wanted) -> list[int]:
     rest = [c for c in others if not (names and _is_about_the_row(table, c, names[c]))]
     if len(usual) == 1 or len(holders) == 1:
         return _said(table, usual if len(usual) == 1 else holders)
+    if classes:  # words that are none of them are something else
+        rest = [c for c in rest if not table.is_text(c) or _mentions(table, c, classes)]
     targets = len(rest) == wanted.outputs and not any(map(table.is_text, rest))
     return _said(table, rest if (len(rest) == 1 or targets) and not signature.labels else [])
 
 
+def _mentions(table: Table, column: int, classes: set[str]) -> bool:
+    cells = {same_name(cell).casefold() for cell in table.text(column)}
+    return any(name.casefold() in cells for name in classes)
+
+
 def _is_about_the_row(table: Table, column: int, name: str) -> bool:
     """An ID or a date, and not a class."""
-    if name in INDEX_NAMES or _CLOCK.search(name):
+    if name in (*INDEX_NAMES, "no", "no.", "nr", "serial") or _CLOCK.search(name):
         return True
     cells = table.text(column) if table.is_text(column) else [""]
     return bool(_DATE.match(cells[0])) or len(set(cells)) > max(10, len(table) // 2)
@@ -212,7 +224,7 @@ def _by_position(
     spare = len(columns) - inputs
     if not labels and spare == 1:
         labels = _said(table, [_guess(table, columns, names)])
-    elif not labels and spare == wanted.outputs > 1 and wanted.reads_labels:
+    elif not labels and spare == wanted.outputs > 1 and _may_end_in_targets(table, wanted):
         labels = _said(table, columns[inputs:])  # which the model's outputs must then bear out
     columns = [column for column in columns if column not in labels]
     if len(columns) != inputs:
@@ -228,6 +240,12 @@ def _by_position(
             f"inputs.{which} {remedy}"
         )
     return columns, labels
+
+
+def _may_end_in_targets(table: Table, wanted: Wanted) -> bool:
+    first = (table.header or [""])[0].lower()
+    has_clock = first not in INDEX_NAMES and _CLOCK.search(first) and not table.is_text(0)
+    return wanted.reads_labels and not wanted.refuses_labels and not has_clock
 
 
 def _holds_truth(table: Table, column: int) -> bool:

@@ -10,12 +10,14 @@ import numpy as np
 
 from kanc.formats.cells import same_name
 from kanc.formats.files import sniff
+from kanc.formats.frames import is_named_row
 from kanc.formats.torch_file import Instance, read_torch
 from kanc.ir.arrays import Array, Shape, along, collapse, show
 from kanc.ir.errors import KancError, warn
 from kanc.ir.expr import X, call, var
 from kanc.ir.graph import INPUT, Builder, Graph
 from kanc.ir.ops import Pointwise
+from kanc.ir.signature import listed
 
 # A kind to fit, "mean=A/B:std=C/D", a file, a scikit-learn scaler, or (mean, std).
 ScalerLike = Any
@@ -44,10 +46,15 @@ class Scaler:
         """For a row whose columns are `names`."""
         if not self.names or not names or self.names == names:
             return self
-        if sorted(self.names) != sorted(names):
-            odd = next(iter(sorted(set(names) ^ set(self.names))), names[0])
-            raise KancError(f"{flag} was fitted on other columns than these ({odd}). Check both.")
-        order = [self.names.index(name) for name in names]
+        own, asked = list(self.names), list(names)
+        if sorted(own) != sorted(asked):
+            own, asked = ([name.casefold() for name in each] for each in (own, asked))
+        if sorted(own) != sorted(asked) or len(set(own)) < len(own):
+            raise KancError(
+                f"{flag} was fitted on {listed(self.names)}, not on {listed(names)}. Give the "
+                "scaler of these columns, or rename them."
+            )
+        order = [own.index(name) for name in asked]
         centre, spread = (t.ravel()[order].reshape(t.shape) for t in (self.centre, self.spread))
         return replace(self, centre=centre, spread=spread, names=names)
 
@@ -78,8 +85,11 @@ def given_scaler(spec: ScalerLike, shape: Shape, flag: str) -> Scaler:
     if isinstance(spec, str) and spec.startswith(("mean=", "std=")):
         scaler = _spelled(spec, flag)
     elif isinstance(spec, tuple | list) and len(spec) == 2:
-        centre, spread = (_numbers(np.ravel(part), spec, flag) for part in spec)
-        scaler = Scaler("mean and spread", centre, spread)
+        named = all(map(is_named_row, spec))
+        parts = (spec[0], spec[1].reindex(spec[0].index)) if named else spec
+        centre, spread = (_numbers(np.ravel(part), spec, flag) for part in parts)
+        titles = tuple(map(same_name, spec[0].index)) if named else ()
+        scaler = Scaler("mean and spread", centre, spread, titles)
     elif isinstance(spec, str | os.PathLike):
         scaler, by_channel = _from_file(Path(spec), shape, flag), False
     else:

@@ -32,7 +32,10 @@ def read_delimited(path: Path, gzipped: bool, known: Collection[str] = ()) -> Ta
     name = str(path)
     text = _decode(_unpacked(path) if gzipped else path.read_bytes()).rstrip("\x1a\0")
     if text.count("\0", 0, 4096) > min(len(text), 4096) / 16 or "\0" in text[:2]:
-        raise KancError(f"{path} is no kind of data that kanc reads. docs/models.md lists them.")
+        raise KancError(
+            f"{path} is no kind of data that kanc reads. docs/models.md lists them. For images, "
+            "name their folder."
+        )
     lines = re.split(r"\r*\n|\r", text.replace("\ufeff", ""))
     lines = ["" if line.startswith("```") else line for line in lines]
     if hint := re.fullmatch(r'"?sep=(.)"?', lines[0].strip("\n "), re.IGNORECASE):

@@ -55,7 +55,7 @@ def check_size(path: Path, size: int) -> None:
     if size > MAX_FILE_BYTES:
         raise KancError(
             f"{path} holds {size / 2**30:,.1f} GiB, past the limit of {MAX_FILE_BYTES >> 30} GiB. "
-            "Save only the weights, or fewer rows."
+            "Save fewer rows, or of a model only its weights."
         )
 
 

@@ -18,6 +18,12 @@ def is_frame(value: object) -> bool:
     return hasattr(value, "columns") and hasattr(value, "iloc")
 
 
+def is_named_row(value: Any) -> bool:
+    """A pandas series whose entries have names, such as one row of a frame."""
+    is_series = hasattr(value, "iloc") and not is_frame(value)
+    return is_series and all(isinstance(name, str) for name in value.index)
+
+
 def from_frame(frame: Any, name: str) -> Table:
     columns = [frame.iloc[:, n] for n in range(frame.shape[1])]
     arrays = [c.to_numpy(object, na_value=None) if c.hasnans else c.to_numpy() for c in columns]
@@ -32,7 +38,9 @@ def read_parquet(path: Path) -> Table:
             table = file.read()
         table = table.drop_columns([n for n in table.column_names if n.startswith("__index_level")])
         columns = [
-            np.fromiter(c.to_pylist(), object, len(c)) if c.null_count else c.to_numpy()
+            np.fromiter(c.to_pylist(), object, len(c))
+            if c.null_count or getattr(c.type, "tz", None)
+            else c.to_numpy()
             for c in table.columns
         ]
     except (arrow.ArrowException, OSError) as error:

@@ -17,6 +17,9 @@ SAMPLE = 60  # rows that the layout is found from
 LABEL_NAMES = ("label", "labels", "target", "class")
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 INDEX_NAMES = ("", "unnamed: 0", "id", "index")
+_MEASURED = re.compile(r"-?\d+(\.\d+)? ?[A-Za-z%°]")  # a value with its unit
+_DATED = re.compile(r"\d+[-/:.]\d")
+_NO_ID = re.compile(r"[-=:(\[#]|units?\b|text$|str(ing)?$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -131,11 +134,17 @@ class _Shape:
     def is_under_header(self, cells: list[str]) -> bool:
         """Units, a rule or a remark, and not a row of data that has lost its numbers."""
         numbers, words = self._seen(cells)
-        if _is_remark(cells) and len(cells) != len(self.rows[0]):
+        if _is_remark(cells) and len(cells) != len(self.rows[0]) and not numbers:
             return True
         recurs = any(a == b != "" for row in self.rows for a, b in zip(cells, row, strict=False))
         sound = any(word.lower() not in MISSING for word in words) or {*cells, ""} == {"-", ""}
+        recurs |= self._has_an_id(cells) or any(_MEASURED.match(word) for word in words)
         return not numbers and not recurs and len(self.numeric) > 1 and sound
+
+    def _has_an_id(self, cells: list[str]) -> bool:
+        """Under a column of IDs, a row of units has nothing, or says that it is one."""
+        holds_ids = 0 not in self.numeric and not _DATED.match(self.rows[0][0])
+        return holds_ids and cells[0].lower() not in MISSING and not _NO_ID.match(cells[0])
 
     def is_better_header(self, cells: list[str], header: list[str]) -> bool:
         def rank(row: list[str]) -> tuple[int, bool, bool]:
@@ -162,11 +171,13 @@ def _aligned(name: str, header: list[str] | None, rows: list[list[str]]) -> list
 
 def text_table(name: str, rows: Sequence[Row], layout: Layout, unit: str = "line") -> Table:
     """The table of the rows from `layout.start` on."""
-    rows = [
-        (line, cells)
-        for line, cells in rows
-        if line >= layout.start and not (cells and _is_aside(cells, layout.width))
-    ]
+    rows = [row for row in rows if row[0] >= layout.start]
+    starts = [cells[0] for _, cells in rows[:SAMPLE] if cells and not _is_remark(cells)]
+    has_ids = 2 * sum(map(_is_value, starts)) < len(starts)
+    asides = {line for line, cells in rows if cells and _is_aside(cells, layout.width, has_ids)}
+    if asides:
+        log.warning(f"assumed: {len(asides)} line(s) of {name}, from {min(asides)}, are comments")
+    rows = [row for row in rows if row[0] not in asides]
     last = max(line for line, cells in rows if any(cells))
     if empty := [line for line, cells in rows if cells and not any(cells) and line < last]:
         if layout.width == 1:
@@ -175,7 +186,9 @@ def text_table(name: str, rows: Sequence[Row], layout: Layout, unit: str = "line
     rows = [row for row in rows if any(row[1])]
     firsts = [cells[0] for _, cells in rows]
     if firsts[-1].lower().rstrip(":") in _SUMMARIES and firsts.count(firsts[-1]) == 1:
-        raise KancError(f"{name}, {unit} {last}: {rows[-1][1][0]!r} is no sample. Remove the row.")
+        raise KancError(
+            f"{name}, {unit} {last}: {rows[-1][1][0]!r} looks like a summary. Remove or rename it."
+        )
     used = max(max(i + 1 for i, cell in enumerate(cells) if cell) for _, cells in rows)
     named = max((i + 1 for i, cell in enumerate(layout.header or ()) if cell), default=0)
     width = min(layout.width, max(used, named))  # trailing separators add no column
@@ -190,10 +203,12 @@ def text_table(name: str, rows: Sequence[Row], layout: Layout, unit: str = "line
     return Table(name, padded(name, layout.header, width), list(columns), lines, unit)
 
 
-def _is_aside(cells: list[str], width: int) -> bool:
+def _is_aside(cells: list[str], width: int, has_ids: bool) -> bool:
     """A comment among the data. An ID that starts with # has a row's worth of cells after it."""
     values = sum(map(_is_value, cells[1:]))
     worded = re.match(r"#+(\s+[^\d\s.+-]|\s*$)", cells[0]) is not None
+    if has_ids:
+        return worded and not values and len(cells) < width
     return _is_remark(cells) and 2 * values < max(width - 1, 1) and (worded or len(cells) < width)
 
 

@@ -125,10 +125,12 @@ class Context:
                 "regress, or give labels."
             )
 
-    def require_sound_labels(self, from_scratch: bool = False) -> None:
+    def require_sound_labels(self, from_scratch: bool = False, gated: bool = False) -> None:
         """Call this before labels are fitted or judged on."""
         if self.doubt is not None and not (from_scratch and self.doubt.untrained):
             raise KancError(self.doubt.reason)
+        if self.doubt is not None and gated and self.doubt.lifelike:
+            raise KancError(f"{self.doubt.reason} If it is untrained, run train:cost=0 first.")
         if self.doubt is not None:
             log.warning("assumed: the model is yet to be trained, since it scores as chance does")
             self.doubt = None
@@ -215,6 +217,8 @@ def begin_with(
         raise KancError("the source and the model differ in their input or output. Check --source.")
     device = _checked_device(device)
     graph, source, found = intake.settle(graph, source, device)
+    if found.doubt and intake.told.classes and not found.doubt.untrained:
+        raise KancError(found.doubt.reason)
     data, val, evaluation = found.sets.get("train"), found.sets.get("val"), found.sets.get("test")
     warn_if_shared({"--data": data, "--val": val, "--eval": evaluation})
     task: Any = found.signature.task or None

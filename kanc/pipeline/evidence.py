@@ -32,6 +32,7 @@ class Doubt:
 
     reason: str
     untrained: bool  # the model may only be waiting for its first training
+    lifelike: bool = False  # but its outputs have the targets' mean and spread
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def weigh(source: Graph, known: Signature, sets: Mapping[Role, Dataset], device:
         samples = [(reading.numbered(rows, signature), y) for rows, y in samples]
         doubt = _doubt(signature, samples, bool(strays))
     except KancError as error:  # which matters only to a pass that uses the labels
-        doubt = Doubt(str(error), False)
+        doubt = Doubt(f"{error} {reading.NO_LABELS}", False)
     (rows, outputs), train = samples[0], sets.get("train")
     if doubt is not None and not doubt.untrained:
         signature, rows = replace(known, labels=()), replace(rows, y=None)
@@ -97,5 +98,14 @@ def _doubt(signature: Signature, samples: list[Sample], strays: bool) -> Doubt |
     for sample in samples:
         reason = reading.misorder(signature, *sample) or reading.misfit(signature, *sample, usual)
         if reason is not None:
-            return Doubt(reason, not strays and reading.seems_untrained(signature, *sample))
+            untrained = not strays and reading.seems_untrained(signature, *sample)
+            return Doubt(reason, untrained, _is_lifelike(*sample))
     return None
+
+
+def _is_lifelike(rows: Dataset, outputs: Array) -> bool:
+    if (targets := _targets(rows, outputs)) is None:
+        return False
+    ours, spread = outputs.reshape(targets.shape), targets.std(0)
+    near = np.abs(ours.mean(0) - targets.mean(0)) <= spread / 2
+    return bool((near & (ours.std(0) >= spread / 2) & (ours.std(0) <= 2 * spread)).all())

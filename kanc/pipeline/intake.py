@@ -1,7 +1,7 @@
 """Read a run's data against the model's signature, and put in the names and scalers it lacks."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from kanc.calibration.outputs import Task
@@ -30,6 +30,13 @@ class Told:
     task: Task | None = None
     scaler: ScalerLike = None
     target_scaler: ScalerLike = None
+
+    def __post_init__(self) -> None:
+        for key in ("label", "columns", "classes"):  # which may be a pandas index, or a number
+            names = getattr(self, key)
+            if not isinstance(names, str | None):
+                each = names if isinstance(names, Iterable) else [names]
+                object.__setattr__(self, key, [str(name) for name in each])
 
     def over(self, signature: Signature, output_shape: Shape) -> Signature:
         """`signature`, overruled where the user has spoken."""
@@ -154,7 +161,10 @@ class Intake:
     def _scaler(self, shape: Shape, columns: tuple[str, ...]) -> Scaler:
         spec, flag = self.told.scaler, "--scaler"
         if not needs_data(spec):
-            return given_scaler(spec, shape, flag).in_order(columns, flag)
+            scaler = given_scaler(spec, shape, flag)
+            # --columns gives the model's order, for a file that calls them all something else.
+            renamed = self.told.columns and not _folded(columns) & _folded(scaler.names)
+            return scaler if renamed else scaler.in_order(columns, flag)
         return fit_scaler(spec, self._training(shape, f"{flag} {spec}").x.reshape(-1, *shape), flag)
 
     def _target_scaler(self, shape: Shape, inputs: Shape, labels: tuple[str, ...]) -> Scaler:
@@ -197,3 +207,7 @@ class Intake:
             return with_scalers(model, inputs, targets) if inputs or targets else model
 
         return dressed(graph), source and dressed(source)
+
+
+def _folded(names: Iterable[str]) -> set[str]:
+    return {name.casefold() for name in names}

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 from kanc.calibration import ranks
-from kanc.ir.errors import GraphError, KancError
+from kanc.ir.errors import GraphError, KancError, warn
 from kanc.ir.graph import Graph
 from kanc.ir.verifier import verify
 from kanc.pipeline.context import Context
@@ -51,6 +51,8 @@ def run_in_order(passes: Sequence[Step], graph: Graph, context: Context) -> Grap
             raise GraphError(f"the pass {step}{after} left an invalid graph: {error}") from None
         if len(context.recipe) == recorded:  # a pass that makes choices records them itself
             context.recipe.append(str(step))
+    if context.doubt is not None:
+        warn(f"the labels were not used: {context.doubt.reason}")
     for path in context.scratch if ranks.place()[0] == 0 else ():
         with suppress(OSError):
             path.unlink()

@@ -15,8 +15,10 @@ from kanc.formats.cells import is_number
 from kanc.ir.arrays import Array
 from kanc.ir.ports import Port, typed
 from kanc.ir.signature import Signature
+from kanc.ledger import is_ours
 
 Column = tuple[str, Sequence[str]]
+_TYPED_DIGITS = 8  # a person's numbers are shorter than float32's in full
 
 
 def headings(signature: Signature, count: int) -> list[str]:
@@ -63,11 +65,14 @@ def _as_text(cell: str) -> str:
 
 
 def is_earlier_output(path: Path, names: Sequence[str], as_csv: bool) -> bool:
-    """A float32 array, or CSV of numbers as kanc spells them, or one that ends in `names`."""
+    """An array or CSV of numbers as kanc writes them for this model, or a table with `names`."""
+    known = is_ours(path)
     with path.open("rb") as file:
         head = file.read(128)
         if not as_csv:
-            return head.startswith(b"\x93NUMPY") and b"'<f4'" in head
+            if not (head.startswith(b"\x93NUMPY") and b"'<f4'" in head):
+                return False
+            return known or math.prod(np.load(path, mmap_mode="r").shape[1:]) == len(names)
         file.seek(0)
         try:
             rows = list(islice(csv.reader(io.TextIOWrapper(file, "utf-8", newline="")), 20))
@@ -76,7 +81,7 @@ def is_earlier_output(path: Path, names: Sequence[str], as_csv: bool) -> bool:
     if rows[0][-len(names) :] == list(map(_as_text, names)):
         return True
     spelled_so = all(cell == f"{np.float32(cell):.9g}" for row in rows for cell in row)
-    return spelled_so and (len(rows[0]) == len(names) or any("." in cell for cell in rows[0]))
+    return spelled_so and (known or any(len(cell) > _TYPED_DIGITS for cell in rows[0]))
 
 
 def is_earlier_npz(path: Path, ports: Sequence[Port]) -> bool:

@@ -100,3 +100,24 @@ def test_no_room_for_a_pt2():
     )
     assert (done.returncode, list(Path().iterdir())) == (1, [])
     assert "Free some space" in done.stderr
+
+
+@pytest.mark.usefixtures("_ready")
+def test_an_edited_output_stays(cli):
+    line = ("run", "m.onnx", "d.csv", "--keep", "T", "-o", "out.csv")
+    cli(*line)
+    kanc.build(grader(), "m.onnx", report="r.html")
+    for name in ("out.csv", "r.html"):
+        Path(name).write_text(Path(name).read_text() + "overruled\n")
+    assert "edited" in cli(*line, fails=True).stderr
+    with pytest.raises(kanc.KancError, match="edited"):
+        kanc.build(grader(), "m.onnx", report="r.html")
+    assert all(Path(name).read_text().endswith("overruled\n") for name in ("out.csv", "r.html"))
+
+
+@pytest.mark.usefixtures("_ready")
+def test_data_that_looks_like_outputs_stays(cli):
+    np.save("mine.npy", np.ones((5, 7), np.float32))
+    np.savetxt("mine.csv", np.ones((5, 3)), "%d", ",")
+    for name in ("mine.npy", "mine.csv"):
+        assert "--force" in cli("run", "m.onnx", "d.csv", "-o", name, fails=True).stderr

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import onnx
+import pandas as pd
 import pytest
-from tables import COLUMNS, GRADES, grader, grades, read, scaled_rows, write
+from tables import COLUMNS, GRADES, fitted, grader, grades, read, scaled_rows, signal, write
 
 import kanc
 
@@ -64,3 +65,38 @@ def test_numbers_alone_stay_numbers_alone(cli):
     assert Path("y.csv").read_text().splitlines()[0] == first
     kept = cli("run", "m.onnx", "d.csv", "--columns", "2..4", "--keep", "1", "-o", "-").stdout
     assert read(kept)[1][0] == "123456789012345678"
+
+
+@pytest.mark.parametrize(
+    "odd", ["S1,pending,pending,pending", "Ann,a,b,c", "S1,3K,1Pa,2%", "# A7,,,", "#4,330"]
+)
+def test_a_row_without_its_numbers_is_no_remark(cli, odd):
+    kanc.export(grader(), "m.onnx")
+    Path("d.csv").write_text(f"id,a,b,c\n{odd}\nS2,0.1,0.2,0.3\nS3,0.4,0.1,0.2\nS4,0,0.5,0.1\n")
+    assert "line 2" in cli("run", "m.onnx", "d.csv", "-o", "-", fails=True).stderr
+
+
+@pytest.mark.parametrize("told", [{}, {"label": "none"}])
+def test_leading_columns_are_not_taken_for_inputs(told):
+    x, model = scaled_rows(), fitted(lambda x: x[:, :2])
+    data = write("d.csv", ["time", "lot", *COLUMNS], x[:, 0] * 0, x[:, 0] * 0, *x.T)
+    with pytest.raises(kanc.KancError, match="--columns"):
+        kanc.compile(model, "int8", data, **told)
+
+
+def test_names_from_pandas():
+    x = scaled_rows()
+    frame = pd.DataFrame(x, columns=COLUMNS).assign(grade=GRADES[grades(x)])
+    told = {"columns": frame.columns[:3], "label": frame.columns[3:]}
+    predict = kanc.runner(kanc.compile(grader(), "", frame, classes=GRADES, **told))
+    np.testing.assert_allclose(predict(frame.iloc[0][COLUMNS[::-1]]), predict(x[:1]))
+    with pytest.raises(kanc.KancError, match="--classes low,medium,high"):
+        kanc.compile(grader(), "int8", frame, classes=GRADES[::-1], **told)
+    with pytest.warns(kanc.KancWarning, match="labels were not used"):
+        kanc.compile(grader(), "int8", frame, **told)
+
+
+def test_a_trained_regressor_is_not_taken_for_a_fresh_one():
+    x = scaled_rows()
+    with pytest.raises(kanc.KancError, match="another order"):
+        kanc.compile(fitted(signal), "gate,train:epochs=1", (x[:, ::-1], signal(x)))
