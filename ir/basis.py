@@ -11,8 +11,7 @@ import numpy as np
 from kanc.ir.arrays import Array, Record, broadcasts, collapse
 from kanc.ir.errors import require
 from kanc.ir.expr import Expr
-
-_SPARSE = 8  # terms for each active one, at which ONNX Runtime and torch about break even
+from kanc.ir.mixing import Mixing
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +30,17 @@ class Basis(Record):
     # begun at x, only the last `span` can be nonzero.
     starts: Array | None = None
     span: int = 0
+    # If set, the terms are its combinations, and the other fields describe `plain`.
+    mixing: Mixing | None = None
+
+    @property
+    def plain(self) -> Basis:
+        return self if self.mixing is None else replace(self, terms=self.mixing.terms, mixing=None)
 
     def verify(self, inputs: int) -> None:
+        if self.mixing is not None:
+            self.mixing.verify(inputs, self.terms)
+            return self.plain.verify(inputs)
         require(self.terms >= 1, "a basis needs at least one term")
         require("x" not in self.tables, "a table cannot be named x")
         self.expr.verify({"x", *self.tables})
@@ -51,7 +59,10 @@ class Basis(Record):
             return table if table is None or len(table) == 1 else table[kept]
 
         tables = {name: rows(table) for name, table in self.tables.items()}
-        return replace(self, tables=tables, grid=rows(self.grid), starts=rows(self.starts))
+        mixing = self.mixing and self.mixing.for_inputs(kept)
+        return replace(
+            self, tables=tables, grid=rows(self.grid), starts=rows(self.starts), mixing=mixing
+        )
 
     def gathered(self, kept_term_idx: Array | None) -> dict[str, Array]:
         """The tables of the kept terms alone, each [in or 1, k or 1]."""
@@ -59,17 +70,12 @@ class Basis(Record):
             return dict(self.tables)
         return {name: self._kept(table, kept_term_idx) for name, table in self.tables.items()}
 
-    def kept_starts(self, kept_term_idx: Array | None) -> Array:
+    def kept_starts(self, kept_term_idx: Array | None) -> Array | None:
         """[in or 1, k]: where the kept terms of a local basis begin."""
-        assert self.starts is not None
-        if kept_term_idx is None:
+        if self.starts is None or kept_term_idx is None:
             return self.starts
         starts = self._kept(self.starts, kept_term_idx)
         return np.broadcast_to(starts, (len(starts), kept_term_idx.shape[1]))
-
-    def is_sparse(self, count: int) -> bool:
-        """Whether a tensor runtime does better to find the active terms than to compute `count`."""
-        return self.starts is not None and count >= _SPARSE * self.span
 
     def _kept(self, table: Array, kept_term_idx: Array) -> Array:
         every = np.broadcast_to(table, (len(kept_term_idx), self.terms))

@@ -12,7 +12,7 @@ from kanc.ir.ops import Lookup, Op, Recurrent
 
 @dataclass(frozen=True)
 class Tally:
-    """Base weights and coefficients count alike; biases, scales, norms and gates do not count."""
+    """Base weights, coefficients and mixings count; biases, scales, norms and gates do not."""
 
     weights: int  # as stored, so masked ones too
     weight_bytes: int
@@ -34,7 +34,13 @@ def layer_cost(layer: Layer) -> Tally:
     dense = len(origin.outputs) * len(origin.inputs) // origin.groups * origin.slots * layer.taps
     active = float(layer.activity().sum(dtype=np.float64)) * layer.taps
     stored = layer.weight.size
-    return Tally(stored, -(-stored * layer.bits // 8), dense, active, active * layer.bits)
+    mixed = mixing_size(layer)
+    size = -(-stored * layer.bits // 8) + mixed
+    return Tally(stored + mixed, size, dense, active + mixed, active * layer.bits + 8 * mixed)
+
+
+def mixing_size(layer: Layer) -> int:
+    return 0 if layer.mixing is None else layer.mixing.size
 
 
 def fixed_weights(op: Op) -> int:

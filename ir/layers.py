@@ -11,10 +11,12 @@ import numpy as np
 
 from kanc.ir.arrays import OPTIONAL, Array, Record, Shape, along, some
 from kanc.ir.basis import Basis
+from kanc.ir.branches import Branch, Mixture, branches_of
 from kanc.ir.errors import require
 from kanc.ir.expr import Expr
 from kanc.ir.gates import RELAXATIONS, Gates
 from kanc.ir.integer import IntegerForm
+from kanc.ir.mixing import Mixing
 from kanc.ir.ops import Op, only
 
 FLOAT_BITS = 32
@@ -192,6 +194,10 @@ class Layer(Op):
         codes = np.rint(values / along(scale, 0, values.ndim)).clip(-top, top).astype(np.int8)
         return replace(self, weight=codes, bits=bits, scale=scale)
 
+    @property
+    def mixing(self) -> Mixing | None:
+        return None
+
     def term_index(self) -> Array:
         """[in, terms]: which term of the dense layer each one is."""
         return np.broadcast_to(np.arange(self.terms), (self.inputs, self.terms))
@@ -256,13 +262,13 @@ class Kan(Layer):
     def term_index(self) -> Array:
         return super().term_index() if self.kept_term_idx is None else self.kept_term_idx
 
-    def branches(self) -> list[Branch]:
+    @property
+    def mixing(self) -> Mixing | None:
+        return None if self.basis is None else self.basis.mixing
+
+    def branches(self) -> list[Branch | Mixture]:
         """The base and the terms, in slot order. Only kept terms appear."""
-        found = [] if self.base is None else [Branch(self.base, {}, slice(0, 1), -1)]
-        if self.basis is not None:
-            tables = self.basis.gathered(self.kept_term_idx)
-            found.append(Branch(self.basis.expr, tables, slice(self.first_term, self.slots), 0))
-        return found
+        return branches_of(self.base, self.basis, self.kept_term_idx)
 
     def shape(self, *inputs: Shape) -> Shape:
         self._verify_weights()
@@ -293,20 +299,6 @@ class Kan(Layer):
         require(shaped and index.size, "kept_term_idx must be int [in, k]")
         require(index.min() >= 0 and index.max() < self.basis.terms, "a kept term is out of range")
         require((np.diff(index) > 0).all(), "kept terms must ascend")
-
-
-@dataclass(frozen=True)
-class Branch:
-    """A run of slots that one expression computes."""
-
-    expr: Expr
-    tables: dict[str, Array]  # each [in or 1, count or 1]
-    slots: slice
-    operand: int  # which of the node's inputs it reads
-
-    @property
-    def count(self) -> int:
-        return int(self.slots.stop - self.slots.start)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

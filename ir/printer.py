@@ -26,7 +26,7 @@ def family(layer: Layer) -> str:
     if isinstance(layer, Edges):
         return layer.family
     if isinstance(layer, Kan) and layer.basis is not None:
-        return layer.basis.family + (" conv" if layer.window else "")
+        return "mixed " * bool(layer.mixing) + layer.basis.family + " conv" * bool(layer.window)
     return "base only" if mnemonic(layer) == "kan" else mnemonic(layer)
 
 
@@ -62,7 +62,11 @@ def _state(layer: Layer) -> list[str]:
         if layer.base is not None:
             lines.append(f"base: {layer.base}")
         if layer.basis is not None:
-            lines.append(f"basis {layer.basis.family}[{layer.basis.terms}]: {layer.basis.expr}")
+            basis = layer.basis.plain
+            lines.append(f"basis {basis.family}[{basis.terms}]: {basis.expr}")
+        if (mixing := layer.mixing) is not None:
+            base = "" if mixing.base is None else f" with the base {mixing.base}"
+            lines.append(f"mixing: int8[{show(mixing.codes.shape)}]{base}")
         if layer.kept_term_idx is not None:
             lines.append(f"kept_term_idx: {_brief(layer.kept_term_idx)}")
         if (form := layer.integer) is not None:

@@ -9,6 +9,7 @@ from kanc.passes.drop_neurons import DropNeurons
 from kanc.passes.drop_terms import DropTerms
 from kanc.passes.gate import FixGates, Gate
 from kanc.passes.harden import Harden
+from kanc.passes.mix import Mix
 from kanc.passes.quantize import Quantize
 from kanc.passes.quantize_activations import QuantizeActivations
 from kanc.passes.recover import Recover
@@ -31,6 +32,7 @@ __all__ = [
     "Gate",
     "Gather",
     "Harden",
+    "Mix",
     "Pass",
     "Pipeline",
     "Quantize",

@@ -13,9 +13,11 @@ from kanc.backends.c.dialect import GROUP, Source, padded, panels
 from kanc.backends.cfamily.code import literal, offset, plus, scaled
 from kanc.backends.cfamily.expressions import assign, split_shared
 from kanc.backends.cfamily.planes import Planes, space
+from kanc.backends.cfamily.terms import Target, clear, emit_term, parts_of
 from kanc.ir.arrays import Array, Shape, collapse
+from kanc.ir.branches import Branch, Mixture, Run
 from kanc.ir.expr import split_gain
-from kanc.ir.layers import Branch, Kan
+from kanc.ir.layers import Kan
 
 _CHUNK_WEIGHTS = 1 << 17  # floats: half of a typical L2 cache
 _CACHED_WEIGHTS = 1 << 16
@@ -25,7 +27,7 @@ _FEW_ROWS = 3
 def emit_float_layer(code: Source, layer: Kan, shapes: Sequence[Shape]) -> None:
     weight = layer.values().copy()
     for branch in layer.branches():
-        weight[:, :, branch.slots] *= split_gain(branch.expr)[1]
+        weight[:, :, branch.slots] *= branch.gain
     if layer.window is None:
         _Dense(code, layer, shapes, weight).emit()
     else:
@@ -36,31 +38,53 @@ def _values(code: Source, branch: Branch, term: str, i: str) -> dict[str, str]:
     return {name: code.lookup(name, table.T, [term, i]) for name, table in branch.tables.items()}
 
 
-def _operand(branch: Branch, shapes: Sequence[Shape]) -> str:
+def _operand(branch: Run, shapes: Sequence[Shape]) -> str:
     return f"x{branch.operand % len(shapes)}"
 
 
 def _each_term(
-    code: Source, branch: Branch, count: str, x: str, i: str, target: Callable[[str], str]
+    code: Source,
+    branch: Branch | Mixture,
+    count: str,
+    x: str,
+    i: str,
+    target: Target,
+    by_input: bool = False,
 ) -> None:
-    """The branch's features for a run of `count` elements `e`, in loops that vectorize."""
-    inner, outer = split_shared(split_gain(branch.expr)[0])
+    """The branch's features for a run of `count` elements `e`, in loops that vectorize.
+
+    `by_input`: the run is of inputs, and a mixture of a large grid may skip its inactive terms.
+    """
     run = f"for (int e = 0; e < {count}; e++)"
-    if inner.args:
+    if isinstance(branch, Mixture):
         with code.block(run):
-            assign(code, "shared[e]", inner, {"x": x})
-        x = "shared[e]"
-    with code.repeat("term", [("j", branch.count)]) as (j,), code.block(run):
-        assign(
-            code,
-            target(plus(branch.slots.start, j)),
-            outer,
-            {**_values(code, branch, j, i), "x": x},
-        )
+            clear(code, branch, target)
+    for part in parts_of(branch):
+        (inner, outer), value = split_shared(split_gain(part.expr)[0]), x
+        if inner.args:
+            with code.block(run):
+                assign(code, "shared[e]", inner, {"x": x})
+            value = "shared[e]"
+        if local := by_input and _has_large_grid(part):
+            _find_lowest(code, part, x, run)
+        with (
+            code.repeat("term", [("j", part.span if local else part.count)]) as (j,),
+            code.block(run),
+        ):
+            term = plus("lowest[e]", j) if local else j
+            emit_term(code, branch, part, outer, (value, term, i), target)
+
+
+def _parts(layer: Kan) -> list[Branch]:
+    return [part for branch in layer.branches() for part in parts_of(branch)]
+
+
+def _has_large_grid(branch: Branch) -> bool:
+    return branch.starts is not None and branch.count >= 4 * branch.span
 
 
 def _shares_work(layer: Kan) -> bool:
-    return any(split_shared(split_gain(branch.expr)[0])[0].args for branch in layer.branches())
+    return any(split_shared(split_gain(part.expr)[0])[0].args for part in _parts(layer))
 
 
 class _Dense:
@@ -74,15 +98,15 @@ class _Dense:
         self.weights = code.weights(
             "weights", np.concatenate([panels(c.reshape(-1, layer.outputs)) for c in chunks])
         )
-        self.span = (
-            layer.basis.span if layer.basis and layer.basis.starts is not None else layer.terms
-        )
+        self.terms = _parts(layer)[-1]
 
     def emit(self) -> None:
         """Touching only the active terms wins on a large grid, and when memory is the limit."""
         code, layer = self.code, self.layer
-        always = layer.terms >= 4 * self.span > 0
-        sometimes = layer.terms >= 1.5 * self.span > 0 and layer.weight.size > _CACHED_WEIGHTS
+        local = layer.mixing is None and self.terms.starts is not None
+        always = local and _has_large_grid(self.terms)
+        wide = layer.weight.size > _CACHED_WEIGHTS
+        sometimes = local and wide and layer.terms >= 1.5 * self.terms.span
         if always or sometimes:
             self._chunk_function("active", self._active)
         if not always:
@@ -142,7 +166,7 @@ class _Dense:
             body()
         code("")
 
-    def _x(self, branch: Branch) -> str:
+    def _x(self, branch: Run) -> str:
         return f"{_operand(branch, self.shapes)}[{scaled('r', self.layer.inputs)} + first + e]"
 
     def _whole(self) -> None:
@@ -150,6 +174,8 @@ class _Dense:
         code.borrow("float", "features", each_row=depth)
         if _shares_work(self.layer):
             code(f"float shared[{self.chunk}];")
+        if _has_large_grid(self.terms):
+            code(f"int32_t lowest[{self.chunk}];")
         with code.block("for (int r = 0; r < rows; r++)"):
             for branch in self.layer.branches():
                 _each_term(
@@ -159,6 +185,7 @@ class _Dense:
                     self._x(branch),
                     "first + e",
                     lambda slot: f"features[{plus(f'r * {depth}', _times_count(slot), 'e')}]",
+                    by_input=True,
                 )
         offsets = code.table("offsets", np.arange(depth, dtype=np.int32))
         code(
@@ -168,8 +195,8 @@ class _Dense:
 
     def _active(self) -> None:
         code, layer = self.code, self.layer
-        *base, terms = layer.branches()
-        kept = layer.first_term + self.span
+        *base, terms = _parts(layer)
+        kept = layer.first_term + terms.span
         code.borrow("float", "features", once=kept * self.chunk)
         code.borrow("int32_t", "places", once=kept * self.chunk)
         code(f"int32_t lowest[{self.chunk}];")
@@ -179,8 +206,8 @@ class _Dense:
                 with code.block(run):
                     assign(code, "features[e]", split_gain(branch.expr)[0], {"x": self._x(branch)})
                     code("places[e] = e;")
-            self._find_lowest(self._x(terms), run)
-            with code.repeat("term", [("j", self.span)]) as (j,), code.block(run):
+            _find_lowest(code, terms, self._x(terms), run)
+            with code.repeat("term", [("j", terms.span)]) as (j,), code.block(run):
                 at = f"{plus(_times_count(plus(layer.first_term, j)), 'e')}"
                 code(f"const int term = {plus('lowest[e]', j)};")
                 values = {**_values(code, terms, "term", "first + e"), "x": self._x(terms)}
@@ -191,38 +218,33 @@ class _Dense:
                 f"weights, {self.columns}, sums + r * {self.columns});"
             )
 
-    def _find_lowest(self, x: str, run: str) -> None:
-        """The first of the `span` terms that can be nonzero at each input."""
-        code, layer = self.code, self.layer
-        assert layer.basis is not None
-        starts = layer.basis.kept_starts(layer.kept_term_idx)[:, self.span :].astype(np.float64)
-        highest = layer.terms - self.span
-        even = np.linspace(starts[:, 0], starts[:, -1], highest, axis=1)
-        step = (starts[:, -1] - starts[:, 0]) / max(highest - 1, 1)
-        error = np.abs(starts - even).max(1)
-        if (error < step / 4).all():
-            # Beside a knot, rounding may miss a term that has only just begun. That is harmless
-            # if it begins as a square or flatter. Otherwise the nearest knot itself decides.
-            harmless = self.span > 2 and (error < 1e-4 * step).all()
-            origin, top = (
-                (starts[:, 0] - step / 2, highest) if harmless else (even[:, 0], highest - 1)
+
+def _find_lowest(code: Source, branch: Branch, x: str, run: str) -> None:
+    """The first of the `span` terms that can be nonzero at each input."""
+    assert branch.starts is not None
+    starts = branch.starts[:, branch.span :].astype(np.float64)
+    highest = branch.count - branch.span
+    even = np.linspace(starts[:, 0], starts[:, -1], highest, axis=1)
+    step = (starts[:, -1] - starts[:, 0]) / max(highest - 1, 1)
+    error = np.abs(starts - even).max(1)
+    if (error < step / 4).all():
+        # Beside a knot, rounding may miss a term that has only just begun. That is harmless
+        # if it begins as a square or flatter. Otherwise the nearest knot itself decides.
+        harmless = branch.span > 2 and (error < 1e-4 * step).all()
+        origin, top = (starts[:, 0] - step / 2, highest) if harmless else (even[:, 0], highest - 1)
+        with code.block(run):
+            low, rate = (
+                code.lookup(*pair, ["first + e"])
+                for pair in (("low", origin), ("rate_of_knots", 1 / step))
             )
-            with code.block(run):
-                low, rate = (
-                    code.lookup(*pair, ["first + e"])
-                    for pair in (("low", origin), ("rate_of_knots", 1 / step))
-                )
-                code(f"lowest[e] = kan_code(({x} - {low}) * {rate}, {literal(top)});")
-                if not harmless:
-                    knot = code.lookup("starts", collapse(starts).T, ["lowest[e]", "first + e"])
-                    code(f"lowest[e] += {x} >= {knot};")
-            return
-        code(f"{run} lowest[e] = 0;")
-        with code.repeat("knot", [("j", highest)]) as (j,), code.block(run):
-            code(
-                f"lowest[e] += {x} >= "
-                f"{code.lookup('starts', collapse(starts).T, [j, 'first + e'])};"
-            )
+            code(f"lowest[e] = kan_code(({x} - {low}) * {rate}, {literal(top)});")
+            if not harmless:
+                knot = code.lookup("starts", collapse(starts).T, ["lowest[e]", "first + e"])
+                code(f"lowest[e] += {x} >= {knot};")
+        return
+    code(f"{run} lowest[e] = 0;")
+    with code.repeat("knot", [("j", highest)]) as (j,), code.block(run):
+        code(f"lowest[e] += {x} >= {code.lookup('starts', collapse(starts).T, [j, 'first + e'])};")
 
 
 def _times_count(slot: str) -> str:

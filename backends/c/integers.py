@@ -15,15 +15,16 @@ from kanc.backends.c.dialect import GROUP, Source, padded, panels
 from kanc.backends.cfamily.code import literal, offset, plus, scaled
 from kanc.backends.cfamily.planes import Planes, space
 from kanc.ir.arrays import Array, Shape
+from kanc.ir.branches import Run
 from kanc.ir.file.packing import pack
-from kanc.ir.layers import Branch, Kan
+from kanc.ir.layers import Kan
 
 
 @dataclass(frozen=True)
 class _Part:
     """One branch: where its features lie, and what is added to them."""
 
-    branch: Branch
+    branch: Run
     name: str
     start: int  # in fours
     fours: int

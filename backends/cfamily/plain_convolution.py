@@ -10,11 +10,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from kanc.backends.cfamily.code import Code, literal, offset, plus, scaled
-from kanc.backends.cfamily.expressions import assign
 from kanc.backends.cfamily.planes import Planes, space
+from kanc.backends.cfamily.terms import Target, clear, emit_term, parts_of
 from kanc.ir.arrays import Shape
+from kanc.ir.branches import Branch, Mixture
+from kanc.ir.expr import split_gain
 from kanc.ir.integer import IntegerForm
-from kanc.ir.layers import Branch, Kan
+from kanc.ir.layers import Kan
 
 
 def emit_convolution(code: Code, layer: Kan, shapes: Sequence[Shape]) -> None:
@@ -47,21 +49,36 @@ class _Writer:
             with code.sweep("pad", [("p", size)]) as (p,):
                 code(f"{self.features}[{p}] = {self.zero};")
 
-    def fill(self, branch: Branch, group: str) -> None:
+    def fill(self, branch: Branch | Mixture, group: str) -> None:
         code, layer, planes = self.code, self.layer, self.planes
         operand = branch.operand % len(self.shapes)
-        axes = [("c", layer.fan_in), ("j", branch.count), *space(planes.size)]
-        with code.sweep("feature", axes) as (c, j, *at):
+
+        def site(c: str, at: list[str]) -> tuple[str, str, Target]:
+            """The input, its value, and where its features go."""
+
+            def target(slot: str) -> str:
+                plane = scaled(plus(scaled(c, layer.slots), slot), planes.area)
+                return f"{self.features}[{plus(plane, planes.element(at), planes.corner)}]"
+
             i = plus(scaled(group, layer.fan_in), c)
-            x = f"x{operand}[{offset([i, *at], (layer.inputs, *planes.size))}]"
-            slot = plus(branch.slots.start, j)
-            plane = scaled(plus(scaled(c, layer.slots), slot), planes.area)
-            target = f"{self.features}[{plus(plane, planes.element(at), planes.corner)}]"
-            if self.form is None:
-                values = {name: code.lookup(name, t, [i, j]) for name, t in branch.tables.items()}
-                assign(code, target, branch.expr, {**values, "x": x})
-            else:
-                code(f"{target} = {self._tabulated(self.form, x, operand, i, slot)};")
+            return i, f"x{operand}[{offset([i, *at], (layer.inputs, *planes.size))}]", target
+
+        channels, places = ("c", layer.fan_in), space(planes.size)
+        if self.form is not None:
+            with code.sweep("feature", [channels, ("j", branch.count), *places]) as (c, j, *at):
+                (i, x, target), slot = site(c, at), plus(branch.slots.start, j)
+                code(f"{target(slot)} = {self._tabulated(self.form, x, operand, i, slot)};")
+            return
+        is_mixed = isinstance(branch, Mixture)
+        if isinstance(branch, Mixture):
+            with code.sweep("blank", [channels, *places], carried=branch.count > 1) as (c, *at):
+                clear(code, branch, site(c, at)[2])
+        for part in parts_of(branch):
+            expr = split_gain(part.expr)[0] if is_mixed else part.expr
+            axes = [channels, ("j", part.count), *places]
+            with code.sweep("feature", axes, carried=is_mixed) as (c, j, *at):
+                i, x, target = site(c, at)
+                emit_term(code, branch, part, expr, (x, j, i), target)
 
     def _tabulated(self, form: IntegerForm, x: str, operand: int, i: str, slot: str) -> str:
         code, shift = self.code, form.fraction_bits

@@ -1,5 +1,6 @@
 """The stage that turns a layer's inputs into features, each computed once, in a banked buffer."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,6 +10,8 @@ from kanc.backends.cfamily.code import Axes, literal, narrowest, offset, plus, s
 from kanc.backends.cfamily.expressions import assign
 from kanc.backends.hls.dialect import Design
 from kanc.backends.hls.weights import Layout
+from kanc.ir.arrays import Shape
+from kanc.ir.branches import Mixture
 from kanc.ir.integer import IntegerForm
 from kanc.ir.layers import Kan
 
@@ -50,28 +53,16 @@ def _computed(code: Design, layout: Layout, axes: Axes, site: Callable[[list[str
     layer, lanes = layout.layer, layout.lanes.slots
     for branch in layer.branches():
         is_base = branch.slots.start < layer.first_term
+        if isinstance(branch, Mixture):
+            _ingredients(code, branch, axes, site)
         with code.sweep("base" if is_base else "terms", [*axes, ("j", branch.count)]) as (*at, j):
-            here, term, tables = (
-                site(at),
-                j,
-                {} if is_base or layer.basis is None else layer.basis.tables,
-            )
-            if (
-                tables
-                and layer.kept_term_idx is not None
-                and max(t.shape[1] for t in tables.values()) > 1
-            ):
-                code(
-                    "const int term = "
-                    f"{code.lookup('kept_term_idx', layer.kept_term_idx, [at[-1], j])};"
-                )
-                term = "term"
-            values = {
-                name: code.lookup(name, table, [at[-1], term]) for name, table in tables.items()
-            }
-            assign(
-                code, "const float feature", branch.expr, {**values, "x": here.x(branch.operand)}
-            )
+            here = site(at)
+            if isinstance(branch, Mixture):
+                _combine(code, branch, offset(at, _sizes(axes)), at[-1], j)
+            else:
+                tables = {} if is_base else _kept_tables(code, layer, at[-1], j)
+                values = {**tables, "x": here.x(branch.operand)}
+                assign(code, "const float feature", branch.expr, values)
             code(f"const int slot = {plus(branch.slots.start, j)};")
             group, lane = (
                 ("0", "slot")
@@ -81,6 +72,41 @@ def _computed(code: Design, layout: Layout, axes: Axes, site: Callable[[list[str
                 else (f"slot / {lanes}", f"slot % {lanes}")
             )
             here.store("feature", group, lane)
+
+
+def _sizes(axes: Axes) -> Shape:
+    return tuple(size for _, size in axes)
+
+
+def _kept_tables(code: Design, layer: Kan, i: str, term: str) -> dict[str, str]:
+    tables = layer.basis.tables if layer.basis else {}
+    if layer.kept_term_idx is not None and any(t.shape[1] > 1 for t in tables.values()):
+        code(f"const int term = {code.lookup('kept_term_idx', layer.kept_term_idx, [i, term])};")
+        term = "term"
+    return {name: code.lookup(name, table, [i, term]) for name, table in tables.items()}
+
+
+def _ingredients(
+    code: Design, mixture: Mixture, axes: Axes, site: Callable[[list[str]], Site]
+) -> None:
+    shape = (math.prod(_sizes(axes)), mixture.mixing.codes.shape[2])
+    code.ram("float", "ingredients", shape, 32, (2,))
+    for part in mixture.parts:
+        with code.sweep("ingredient", [*axes, ("j", part.count)]) as (*at, j):
+            values = {name: code.lookup(name, t, [at[-1], j]) for name, t in part.tables.items()}
+            target = f"ingredients[{offset(at, _sizes(axes))}][{plus(part.slots.start, j)}]"
+            assign(code, target, part.expr, {**values, "x": site(at).x(mixture.operand)})
+
+
+def _combine(code: Design, mixture: Mixture, place: str, i: str, j: str) -> None:
+    matrix = mixture.mixing.matrix
+    rows = matrix.reshape(-1, matrix.shape[2])
+    shares = code.rom("mixing", rows.shape, 32, 2, lambda: rows)
+    code("float feature = 0.0f;")
+    with code.unrolled("mix", "m", rows.shape[1]) as m:
+        share = f"{shares}[{offset([i, j], matrix.shape[:2])}][{m}]"
+        code(f"feature += ingredients[{place}][{m}] * {share};")
+        code.spend(["mul", "add"], ["mul", *["add"] * rows.shape[1]])
 
 
 def _tabulated(

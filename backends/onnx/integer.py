@@ -9,8 +9,9 @@ from onnx import TensorProto
 from kanc.backends.onnx.layers import by_group, convolve
 from kanc.backends.onnx.writer import Writer
 from kanc.ir.arrays import Array, Shape, along, collapse
+from kanc.ir.branches import Run
 from kanc.ir.integer import IntegerForm, feature_span
-from kanc.ir.layers import Branch, Kan, largest_code
+from kanc.ir.layers import Kan, largest_code
 
 _LIMB = 128  # wide features are multiplied 7 bits at a time, which no CPU saturates on
 _FEW_SLOTS = 6  # up to here, fetching features singly beats Gather's cost for each input
@@ -55,7 +56,7 @@ def lower_integer(
 def _products(layer: Kan, form: IntegerForm, operands: int) -> list[_Product]:
     """One product, if the base's shift fits into its weights; else one for each branch."""
 
-    def shift(branch: Branch) -> int:
+    def shift(branch: Run) -> int:
         return form.base_shift if branch.slots.start < layer.first_term else 0
 
     least, greatest = form.extent(slice(None))

@@ -12,8 +12,9 @@ from onnx import TensorProto
 
 from kanc.backends.onnx.writer import Operand, Writer
 from kanc.ir.arrays import Array, Shape, along
+from kanc.ir.branches import Branch, Mixture
 from kanc.ir.expr import Expr, split_gain
-from kanc.ir.layers import Branch, Edges, Kan, Layer
+from kanc.ir.layers import Edges, Kan, Layer
 
 
 def lower_kan(writer: Writer, layer: Kan, inputs: list[str], shape: Shape) -> str:
@@ -25,10 +26,10 @@ def lower_kan(writer: Writer, layer: Kan, inputs: list[str], shape: Shape) -> st
     y: Operand = layer.bias
     for branch in layer.branches():
         row = shape if window else shape[-1:]
-        features = _features(writer, layer, branch, inputs[branch.operand], row)
+        features = _features(writer, branch, inputs[branch.operand], row)
         weight = layer.weight[:, :, branch.slots].swapaxes(1, 2)
         weight = weight.reshape(layer.outputs, -1, *layer.kernel)
-        gain = split_gain(branch.expr)[1]
+        gain = branch.gain
         if window is None:
             y = writer.op("Gemm", features, _weights(writer, layer, weight.T, 1, gain), y)
             continue
@@ -66,22 +67,45 @@ def convolve(writer: Writer, kind: str, layer: Kan, *inputs: Operand) -> str:
     return writer.op(kind, writer.op("Slice", inputs[0], *bounds), *inputs[1:], **sliding)
 
 
-def _features(writer: Writer, layer: Kan, branch: Branch, x: str, shape: Shape) -> str:
+def _features(writer: Writer, branch: Branch | Mixture, x: str, shape: Shape) -> str:
     """[rows, count * in, *space], without the expression's constant factor."""
+    if isinstance(branch, Mixture):
+        return _mixed(writer, branch, x, shape)
     expr, spatial = split_gain(branch.expr)[0], (1,) * (len(shape) - 1)
     tables = {name: t.T.reshape(t.T.shape + spatial) for name, t in branch.tables.items()}
     if branch.count == 1:
         return writer.expr(expr, {"x": x, **tables})
     x = writer.op("Unsqueeze", x, np.array([1]))
-    if layer.basis is not None and layer.basis.is_sparse(branch.count):
-        starts = layer.basis.kept_starts(layer.kept_term_idx).T
-        starts = starts.reshape(starts.shape + spatial)
-        values = _active_terms(writer, expr, tables, x, starts, layer.basis.span)
+    if branch.starts is not None and branch.is_sparse:
+        starts = branch.starts.T.reshape(branch.starts.T.shape + spatial)
+        values = _active_terms(writer, expr, tables, x, starts, branch.span)
     else:
         values = writer.expr(expr, {"x": x, **tables})
         if max(map(len, tables.values()), default=1) < branch.count:
             values = writer.op("Expand", values, np.array([1, branch.count, *shape]))
     return writer.reshape(values, (branch.count * shape[0], *shape[1:]))
+
+
+def _mixed(writer: Writer, mixture: Mixture, x: str, shape: Shape) -> str:
+    op, mixing, sums = writer.op, mixture.mixing, []
+    inputs, places = shape[0], math.prod(shape[1:])
+    for part in mixture.parts:
+        values = _features(writer, part, x, shape)
+        codes, unit = mixing.codes[..., part.slots], mixing.unit * np.float32(part.gain)
+        if len(codes) == 1:
+            shares = _scaled_codes(writer, codes[0], 8, unit[0])
+            values = writer.reshape(values, (part.count, inputs * places))
+            total = op("MatMul", shares, values) if part.count > 1 else op("Mul", values, shares)
+        else:
+            codes, unit = (t.transpose(1, 2, 0)[..., None] for t in (codes, unit))
+            values = writer.reshape(values, (1, part.count, inputs, places))
+            if places == 1:  # ONNX Runtime is slow to broadcast along an axis of 1
+                codes, unit = codes[..., 0], unit[..., 0]
+                values = writer.reshape(values, (1, part.count, inputs))
+            total = op("Mul", values, _scaled_codes(writer, codes, 8, unit))
+            total = op("ReduceSum", total, np.array([2])) if part.count > 1 else total
+        sums.append(writer.reshape(total, (mixture.count * inputs, *shape[1:])))
+    return op("Add", *sums) if sums[1:] else sums[0]
 
 
 def _active_terms(
@@ -112,13 +136,17 @@ def _active_terms(
 def _weights(writer: Writer, layer: Layer, weight: Array, out_axis: int, gain: float) -> Operand:
     if layer.scale is None:
         return weight * np.float32(gain)
+    scale = along(layer.scale * gain, out_axis, weight.ndim)
+    return _scaled_codes(writer, weight, layer.bits, scale)
+
+
+def _scaled_codes(writer: Writer, codes: Array, bits: int, scale: Array) -> str:
     # ONNX Runtime folds Cast and Mul into float weights as it loads. It would run
     # DequantizeLinear on every call, or fuse it into a product that rounds the activations.
     # OpenVINO folds them only by way of INT32. Cast straight to floats, they are kept packed, with
     # the activations rounded, and rows of an odd number of INT4 codes are misread.
-    codes = writer.op("Cast", writer.codes(weight, layer.bits), to=TensorProto.INT32)
-    floats = writer.op("Cast", codes, to=TensorProto.FLOAT)
-    return writer.op("Mul", floats, along(layer.scale * gain, out_axis, weight.ndim))
+    whole = writer.op("Cast", writer.codes(codes, bits), to=TensorProto.INT32)
+    return writer.op("Mul", writer.op("Cast", whole, to=TensorProto.FLOAT), scale)
 
 
 def lower_edges(writer: Writer, layer: Edges, x: str, shape: Shape) -> str:

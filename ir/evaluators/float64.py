@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from kanc.ir import ops
 from kanc.ir.arrays import Array
+from kanc.ir.branches import Branch, Mixture
 from kanc.ir.errors import KancError
 from kanc.ir.expr import Expr, evaluate
 from kanc.ir.graph import Node
@@ -57,12 +58,15 @@ def run_node(node: Node, inputs: list[Array]) -> Array:
 
 def features(layer: Kan, *inputs: Array) -> Array:
     """[..., in, slots], for inputs with their units on the last axis."""
-    parts = []
-    for branch in layer.branches():
-        x = inputs[branch.operand][..., None]
-        values = compute(branch.expr, {"x": x, **branch.tables})
-        parts.append(np.broadcast_to(values, (*x.shape[:-1], branch.count)))
-    return np.concatenate(parts, -1)
+    return np.concatenate([_values(b, inputs[b.operand]) for b in layer.branches()], -1)
+
+
+def _values(branch: Branch | Mixture, x: Array) -> Array:
+    if isinstance(branch, Mixture):
+        ingredients = np.concatenate([_values(part, x) for part in branch.parts], -1)
+        return np.asarray(np.einsum("...ir,ikr->...ik", ingredients, branch.mixing.matrix))
+    values = compute(branch.expr, {"x": x[..., None], **branch.tables})
+    return np.broadcast_to(values, (*x.shape, branch.count))
 
 
 @singledispatch

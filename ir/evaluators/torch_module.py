@@ -10,11 +10,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from kanc.ir import ops
-from kanc.ir.arrays import Array, Shape
+from kanc.ir.arrays import Shape
+from kanc.ir.evaluators.torch_branches import MixtureFunction, in_full, lower_branch
 from kanc.ir.evaluators.torch_functions import (
     PRIMITIVES,
     Function,
-    LocalFunction,
     array,
     compute,
     tensor,
@@ -28,9 +28,8 @@ from kanc.ir.evaluators.torch_ops import (
     RecurrentModule,
     pad,
 )
-from kanc.ir.expr import split_gain
 from kanc.ir.graph import Graph, Node
-from kanc.ir.layers import FLOAT_BITS, Branch, Edges, Kan, Layer
+from kanc.ir.layers import FLOAT_BITS, Edges, Kan, Layer
 
 __all__ = [
     "PRIMITIVES",
@@ -86,18 +85,24 @@ class KanModule(LayerModule):
     def __init__(self, op: Kan, shape: Shape) -> None:
         super().__init__(op, shape)
         self.branches = op.branches()
-        self.gains = [split_gain(branch.expr)[1] for branch in self.branches]
-        self.functions = nn.ModuleList(_function(op, branch) for branch in self.branches)
+        self.gains = [branch.gain for branch in self.branches]
+        self.functions = nn.ModuleList(lower_branch(b, len(op.kernel)) for b in self.branches)
+        if op.mixing is not None and op.kept_term_idx is not None:
+            self.functions.requires_grad_(False)  # it holds only some of the combinations
 
     def _unscaled(self, inputs: tuple[Tensor, ...]) -> Iterator[Tensor]:
         """For each branch, [..., count, in], or [rows, count, in, *space] for a convolution."""
         axis = 1 if self.op.kernel else len(self.shape)
         for branch, function in zip(self.branches, self.functions, strict=True):
             values = function(inputs[branch.operand].unsqueeze(axis))
-            if max((t.shape[1] for t in branch.tables.values()), default=1) < branch.count:
-                sizes = [branch.count if a == axis else -1 for a in range(len(self.shape) + 2)]
-                values = values.expand(sizes)
-            yield values
+            yield in_full(branch, values, len(self.op.kernel))
+
+    def updated(self) -> Layer:
+        layer, last = super().updated(), self.functions[-1]
+        if isinstance(last, MixtureFunction) and self.op.kept_term_idx is None:
+            basis: Any = {"basis": replace(self.op.basis, mixing=last.updated())}
+            return replace(layer, **basis)
+        return layer
 
     def forward(self, *inputs: Tensor) -> Tensor:
         weight, bias = self.weight_and_bias()
@@ -108,18 +113,6 @@ class KanModule(LayerModule):
             part = _contract(self.op, values, weights[index].flatten(1, 2))
             y = torch.add(y, part, alpha=self.gains[index])
         return y
-
-
-def _function(op: Kan, branch: Branch) -> Function:
-    def laid_out(table: Array) -> Array:
-        return table.T.reshape(table.T.shape + (1,) * len(op.kernel))
-
-    expr = split_gain(branch.expr)[0]
-    tables = {name: laid_out(table) for name, table in branch.tables.items()}
-    if op.basis is None or not op.basis.is_sparse(branch.count):
-        return Function(expr, tables)
-    starts = laid_out(op.basis.kept_starts(op.kept_term_idx))
-    return LocalFunction(expr, tables, starts, op.basis.span)
 
 
 def _contract(layer: Kan, values: Tensor, weight: Tensor) -> Tensor:

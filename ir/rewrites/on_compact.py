@@ -8,7 +8,7 @@ import numpy as np
 from kanc.ir import ops
 from kanc.ir.arrays import Array
 from kanc.ir.graph import Graph
-from kanc.ir.layers import Edges, Layer
+from kanc.ir.layers import Edges, Kan, Layer
 from kanc.ir.rewrites.gathering import compact_graph
 from kanc.ir.rewrites.slicing import Live, live_entries, liveness
 
@@ -79,4 +79,8 @@ def _layer(old: Layer, new: Layer) -> Layer:
     if isinstance(layer, Edges) and isinstance(new, Edges):
         tables = {key: _put(table, edges, new.tables[key]) for key, table in layer.tables.items()}
         return replace(layer, tables=tables)
+    if isinstance(layer, Kan) and layer.basis and layer.mixing and new.mixing:
+        shared = len(layer.mixing.codes) == 1
+        codes = new.mixing.codes if shared else _put(layer.mixing.codes, columns, new.mixing.codes)
+        return replace(layer, basis=replace(layer.basis, mixing=replace(layer.mixing, codes=codes)))
     return layer

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from kanc.calibration.chunked_runs import CHUNK_ELEMENTS
+from kanc.ir.arrays import Array
+from kanc.ir.branches import Branch, Mixture
 from kanc.ir.evaluators.torch_module import compute, tensor
 from kanc.ir.layers import Edges, Kan, Layer
 
@@ -82,12 +84,23 @@ class Design:
         chosen = np.arange(layer.inputs).reshape(layer.groups, -1)[:, inputs].ravel()
         features = xs[0].new_empty((*xs[0].shape[:2], layer.slots, layer.taps))
         for branch in layer.branches():
-            # Slots outermost, so that each operation runs along contiguous inputs.
-            tables = {
-                name: tensor((t if len(t) == 1 else t[chosen]).T[:, None, :, None]).to(self.device)
-                for name, t in branch.tables.items()
-            }
-            values = compute(branch.expr, {"x": xs[branch.operand][None], **tables})
+            values = self._values(branch, xs[branch.operand], chosen)
             features[:, :, branch.slots] = values.permute(1, 2, 0, 3)
         features = features if self.valid is None else features * self.valid[rows]
         return torch.unflatten(features, 1, (layer.groups, -1)).movedim(1, 0)
+
+    def _values(self, branch: Branch | Mixture, x: Tensor, chosen: Array) -> Tensor:
+        """[slots, samples, in, taps], so that each operation runs along contiguous inputs."""
+
+        def rows(table: Array) -> Tensor:
+            return tensor((table if len(table) == 1 else table[chosen]).T).to(self.device)
+
+        if isinstance(branch, Branch):
+            tables = {name: rows(t)[:, None, :, None] for name, t in branch.tables.items()}
+            return compute(branch.expr, {"x": x[None], **tables})
+        shares, total = rows(branch.mixing.matrix), x.new_zeros((branch.count, *x.shape))
+        for part in branch.parts:
+            values = self._values(part, x, chosen).expand(part.count, -1, -1, -1)
+            for value, share in zip(values, shares[part.slots], strict=True):
+                total.addcmul_(value, share[:, None, :, None])
+        return total

@@ -1,6 +1,6 @@
 """Refit a graph layer by layer, each on what the layers before it now produce."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -20,19 +20,30 @@ from kanc.ir.ops import Norm, Op
 from kanc.ir.rewrites.on_compact import on_compact
 from kanc.progress import track
 
+Reshaper = Callable[[str, Layer, list[Tensor]], Layer]
+
 _SAMPLES = 32_768  # of a convolution's positions, unless there are more rows than this
 
 
 def refit(
-    graph: Graph, reference: Graph, x: Array, seed: int, device: str, recorded: dict[str, Tensor]
+    graph: Graph,
+    reference: Graph,
+    x: Array,
+    seed: int,
+    device: str,
+    recorded: dict[str, Tensor],
+    reshape: Reshaper | None = None,
 ) -> Graph:
     """Fit each layer's kept weights to the outputs of its namesake in `reference`.
 
-    `recorded` keeps the reference's values on `x` from one call to the next.
+    `recorded` keeps the reference's values on `x` from one call to the next. `reshape` may first
+    give each layer new slots, going by its inputs; the graph must then be compact.
     """
-    return on_compact(
-        graph, lambda small: _Sweep(small, reference, None, seed).run(x, device, recorded)
-    )
+
+    def sweep(small: Graph) -> Graph:
+        return _Sweep(small, reference, None, seed, reshape).run(x, device, recorded)
+
+    return sweep(graph) if reshape else on_compact(graph, sweep)
 
 
 def quantize(graph: Graph, bits: Mapping[str, int], x: Array, seed: int, device: str) -> Graph:
@@ -42,8 +53,14 @@ def quantize(graph: Graph, bits: Mapping[str, int], x: Array, seed: int, device:
 
 class _Sweep:
     def __init__(
-        self, graph: Graph, reference: Graph, bits: Mapping[str, int] | None, seed: int
+        self,
+        graph: Graph,
+        reference: Graph,
+        bits: Mapping[str, int] | None,
+        seed: int,
+        reshape: Reshaper | None = None,
     ) -> None:
+        self.reshape = reshape
         self.graph, self.reference, self.bits, self.seed = graph, reference, bits, seed
         self.fitted: dict[str, Op] = {}
         self.targets: dict[str, Tensor] = {}
@@ -88,6 +105,7 @@ class _Sweep:
         op, shape, device = node.op, self.graph.shapes[node.inputs[0]], inputs[0].device
         target = self.targets.pop(node.name, None)
         if target is not None and isinstance(op, Layer):
+            op = self.reshape(node.name, op, inputs) if self.reshape else op
             design = Design(op, inputs, max(_SAMPLES, len(target)), self.seed)
             bits = op.bits if self.bits is None else self.bits[node.name]
             op = self.fitted[node.name] = Regression(design, target).solve(bits, self.bits is None)

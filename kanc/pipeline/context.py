@@ -20,6 +20,7 @@ from kanc.pipeline.evidence import Doubt
 from kanc.pipeline.intake import Intake, Told
 
 if TYPE_CHECKING:
+    from kanc.calibration.layerwise_fit import Reshaper
     from kanc.calibration.statistics import Moments
 
 CALIBRATION_ROWS = 8192
@@ -153,14 +154,13 @@ class Context:
         rows = self.held_out
         return Judge(self.predict(self.source, rows.x), rows.y, self.task, self.signature)
 
-    def refit(self, graph: Graph) -> Graph:
+    def refit(self, graph: Graph, reshape: "Reshaper | None" = None) -> Graph:
         from kanc.calibration.layerwise_fit import refit
 
         if self._recorded[0] is not self.reference:
             self._recorded = (self.reference, {})
-        return refit(
-            graph, self.reference, self.calibration, self.seed, self.device, self._recorded[1]
-        )
+        rows, recorded = self.calibration, self._recorded[1]
+        return refit(graph, self.reference, rows, self.seed, self.device, recorded, reshape)
 
     def moments(self, graph: Graph) -> dict[str, "Moments"]:
         from kanc.calibration.statistics import measure
@@ -172,7 +172,8 @@ class Context:
             graph,
             measure(graph, rows, self.seed, self.device, self.spread),
         )
-        self._measured = dict([*list(self._measured.items())[-2:], (key, entry)])
+        kept = [pair for pair in self._measured.items() if pair[1][0] is self.reference]
+        self._measured = dict([*kept, *list(self._measured.items())[-3:], (key, entry)])
         return entry[1]
 
 

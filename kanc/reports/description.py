@@ -20,6 +20,7 @@ def describe(graph: Graph) -> dict[str, Any]:
             "outputs": layer.outputs,
             "terms": layer.terms,
             "base": bool(layer.first_term),
+            "mixed": layer.mixing is not None,
             "kernel": show(layer.kernel),
             "type": number_type(layer),
             **_figures(layer_cost(layer)),
@@ -44,6 +45,8 @@ def layer_shape(layer: dict[str, Any]) -> str:
     kernel = f" {layer['kernel']}" if layer["kernel"] else ""
     base = "" if layer["base"] else ", no base"
     terms = f", k={layer['terms']}{base}" if layer["terms"] else ""
+    if layer.get("mixed"):
+        terms = f", k={layer['terms'] + layer['base']} mixed"
     return f"{layer['inputs']} -> {layer['outputs']}{kernel}{terms}, {layer['type']}"
 
 

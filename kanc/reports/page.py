@@ -60,8 +60,9 @@ def _layer(before: Layer, after: Layer, seen: Array | None) -> dict[str, Any]:
     neurons = np.zeros(len(dense.outputs))
     neurons[outputs] = some(after.support, (1, 2))
     terms = after.basis.terms if isinstance(after, Kan) and after.basis else after.terms
-    has_base = max(after.first_term, before.first_term)
-    used = np.zeros((max(dense.slots, has_base + terms), len(dense.inputs)))
+    has_base = after.first_term if after.mixing else max(after.first_term, before.first_term)
+    count = has_base + terms if after.mixing else max(dense.slots, has_base + terms)
+    used, word = np.zeros((count, len(dense.inputs))), "mix" if after.mixing else "term"
     slots = np.concatenate(
         [np.zeros((after.inputs, after.first_term), int), after.term_index() + has_base], 1
     )
@@ -71,7 +72,7 @@ def _layer(before: Layer, after: Layer, seen: Array | None) -> dict[str, Any]:
         "neurons": _strip(neurons),
         "kept": (int(neurons.sum()), len(neurons)),
         "slots": [
-            ("base" if s < has_base else f"term {s - has_base}", row.mean(), _strip(row))
+            ("base" if s < has_base else f"{word} {s - has_base}", row.mean(), _strip(row))
             for s, row in enumerate(used)
         ],
         "edges": _edges(before, after, seen),

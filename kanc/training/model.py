@@ -10,13 +10,15 @@ from torch import Tensor
 
 from kanc.data.scalers import SCALER, TARGET_SCALER
 from kanc.ir.arrays import Array
-from kanc.ir.cost import fixed_weights, layer_cost, total_cost
+from kanc.ir.cost import fixed_weights, layer_cost, mixing_size, total_cost
 from kanc.ir.errors import KancError
 from kanc.ir.evaluators.torch_module import Network, tensor
 from kanc.ir.graph import Graph
 from kanc.ir.layers import FLOAT_BITS
 from kanc.ir.ops import Pointwise
 from kanc.training.weights import TrainedWeight, open_logits
+
+_MIXING_PACE = 0.1  # of the weights' rate, since a combination serves every output
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Trainable(Network):
                 self.step(node.name).requires_grad_(False)
         self._dense = total_cost(graph).dense
         self._fixed = sum(fixed_weights(node.op) for node in graph.nodes)
+        self._mixed = sum(map(mixing_size, graph.layers.values()))
         self._dense_edges = sum(
             layer_cost(op).dense // op.dense.slots for op in graph.layers.values()
         )
@@ -100,7 +103,7 @@ class Trainable(Network):
             base * n.base + branch * branch_cost * n.branches + term * n.terms for n in counts
         ]
         total = torch.stack(active).sum() + self._fixed
-        return total / (self._dense + branch_cost * self._dense_edges)
+        return (total + self._mixed) / (self._dense + branch_cost * self._dense_edges)
 
     def entropy(self) -> Tensor:
         """The mean binary entropy of the gates, in nats. Penalizing it makes them decisive."""
@@ -115,7 +118,8 @@ class Trainable(Network):
         """rho_bit, made differentiable in the gates and in any learned widths."""
         counts = {name: self._counts(name) for name in self._weights}
         bits = [(n.base + n.terms) * self._weights[name].bits() for name, n in counts.items()]
-        return (torch.stack(bits).sum() + self._fixed * FLOAT_BITS) / (self._dense * FLOAT_BITS)
+        fixed = self._fixed * FLOAT_BITS + self._mixed * 8
+        return (torch.stack(bits).sum() + fixed) / (self._dense * FLOAT_BITS)
 
     def parameter_groups(self, rate: float, gate_rate: float) -> list[dict[str, object]]:
         """For Adam. `rate` is relative to the size of each tensor, which varies widely."""
@@ -126,6 +130,7 @@ class Trainable(Network):
             rates = {
                 "weight": rate * max(size, 1e-3),
                 "log_scale": rate / 20,
+                "codes": rate * _MIXING_PACE * size,
                 "learned_bits": gate_rate,
             }
             group: dict[str, object] = {

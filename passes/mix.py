@@ -1,0 +1,92 @@
+"""`mix`"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from kanc.ir.errors import warn
+from kanc.ir.graph import Graph
+from kanc.ir.layers import FLOAT_BITS, Kan, Layer
+from kanc.ir.rewrites.gathering import compact_graph
+from kanc.options import option
+from kanc.passes.gate import without_gates
+from kanc.pipeline.base import Pass, per_layer, register_pass
+from kanc.pipeline.context import Context
+from kanc.pipeline.pruning_pass import Pruning
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Share = Literal["input", "layer"]
+
+_FEATURES = 1 << 24  # of a layer, from which its combinations are chosen
+_FEWEST_SAMPLES = 2048
+_SHARING_LOSS = 1.05  # times the loss of each input's own combinations
+
+
+@register_pass
+@dataclass(frozen=True, kw_only=True)
+class Mix(Pruning):
+    """Replace each input's base and terms by their best k combinations on the data. Lossy.
+
+    The graph is compacted first, and refitted as it is mixed.
+    """
+
+    name = "mix"
+
+    k: int | tuple[int, ...] = option(2, "features kept for each input, the base included", least=1)
+    share: Share | tuple[Share, ...] | None = option(
+        None, "who has combinations of their own; by default the layer, if that loses little more"
+    )
+
+    def check(
+        self, graph: Graph, context: Context, before: Sequence[Pass], after: Sequence[Pass]
+    ) -> None:
+        context.require_data(self.name)
+        if not before:
+            self._budgets(graph)
+
+    def _budgets(self, graph: Graph) -> dict[str, tuple[int, Share | None]]:
+        names = [name for name, op in graph.layers.items() if isinstance(op, Kan) and op.basis]
+        counts = per_layer(self.k, names, "mix: k")
+        shares: dict[str, Share | None] = dict(per_layer(self.share, names, "mix: share"))
+        return {name: (counts[name], shares[name]) for name in names}
+
+    def apply(self, graph: Graph, context: Context) -> Graph:
+        from kanc.calibration.combinations import Spectrum, covariance_of, unmixed
+        from kanc.calibration.design_matrix import Design
+
+        budgets = self._budgets(graph)
+        small = compact_graph(without_gates(graph))
+        budgets = {
+            name: budgets[name]
+            for name, op in small.layers.items()
+            if name in budgets and budgets[name][0] < op.slots and op.terms
+        }
+        if not budgets:
+            warn(f"{self} changes nothing: no layer has more features than it allows")
+            return graph
+        reference, moments = context.reference.layers, context.moments(context.reference)
+
+        def reshape(name: str, layer: Layer, inputs: list["Tensor"]) -> Layer:
+            if name not in budgets or not isinstance(layer, Kan):
+                return layer
+            (k, share), whole = budgets[name], unmixed(layer)
+            samples = max(_FEWEST_SAMPLES, _FEATURES // whole.weight[0].size // whole.groups)
+            covariance = covariance_of(Design(whole, inputs, samples, context.seed))
+            kept = layer.dense.outputs[reference[name].dense.outputs]
+            apart = len(inputs) - 1
+            spectrum = Spectrum.of(whole, covariance, moments[name].sensitivity[kept], apart)
+            count = max(1, k - apart)
+            if share is None:
+                own, common = (
+                    spectrum.parts(spectrum.best(count, s))[0].sum() for s in (False, True)
+                )
+                share = "layer" if common <= _SHARING_LOSS * own else "input"
+            mixed = spectrum.mixed(count, share == "layer")
+            mixed = mixed.masked(np.arange(mixed.slots) >= (k <= apart))
+            return mixed if layer.bits == FLOAT_BITS else mixed.rounded(layer.bits)
+
+        return compact_graph(context.refit(small, reshape))
