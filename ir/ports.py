@@ -19,6 +19,7 @@ class Port(Record):
     name: str
     shape: tuple[int, ...]  # of a row; empty for one number
     dtype: str = "float32"  # or int64 or bool, which the graph holds as float32
+    tokens: int = 0  # if it indexes tables, the entries of the largest
 
     @property
     def size(self) -> int:

@@ -68,7 +68,7 @@ class Signature(Record):
             if name in ("spread", "low", "high"):
                 return np.array(value, np.float32)
             if name in ("inputs", "outputs"):
-                return tuple(Port(p["name"], tuple(p["shape"]), p["dtype"]) for p in value)
+                return tuple(Port(**{**port, "shape": tuple(port["shape"])}) for port in value)
             return tuple(map(str, value)) if isinstance(value, list) else value
 
         return cls(**{f.name: typed(f.name, found[f.name]) for f in fields(cls) if f.name in found})

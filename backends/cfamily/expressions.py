@@ -33,6 +33,8 @@ def emit(code: Code, expr: Expr, variables: Mapping[str, str]) -> str:
     text: dict[Expr, str] = {}
     chain: dict[Expr, list[str]] = {}
     named = 0
+    # gcc 12 vectorizes a load inside a conditional with the wrong mask, so each is done first.
+    chooses = any(step.op == "where" for step in steps)
     for step in steps:
         args = [text[arg] for arg in step.args]
         if not args:
@@ -44,7 +46,7 @@ def emit(code: Code, expr: Expr, variables: Mapping[str, str]) -> str:
         else:
             bare = step.op not in ("add", "sub", "mul", "div", "less", "neg", "where")
             value = _FORMS[step.op].format(*(map(_bare, args) if bare else args))
-        reused = uses[step] > 1 and (args or "[" in value)
+        reused = uses[step] > 1 if args else "[" in value and (uses[step] > 1 or chooses)
         if step is not expr and step.op != "less" and (reused or len(value) > _LONGEST):
             code(f"const float t{named} = {_bare(value)};")
             value, named = f"t{named}", named + 1

@@ -117,11 +117,10 @@ def _norm(code: Code, op: ops.Norm, shape: Shape) -> None:
             return offset([n, unit(u), p], sizes)
 
         def counts(u: str, value: str) -> str:
-            return (
-                value
-                if op.is_regular
-                else f"({code.lookup('counted', counted, [g, u])} ? {value} : 0.0f)"
-            )
+            if op.is_regular:
+                return value
+            code(f"const float own = {value};")  # outside the conditional, as in `emit`
+            return f"({code.lookup('counted', counted, [g, u])} ? own : 0.0f)"
 
         share = code.lookup("share", shares, [g])
         code("float sum = 0.0f, squares = 0.0f;")

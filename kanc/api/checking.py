@@ -37,9 +37,11 @@ class Check:
                 f"{', '.join(port.name for port in ports.outputs)}."
             )
         if rows.y is None or rows.y[0].size != math.prod(graph.output_shape):
+            names = [port.name for port in ports.inputs] or ["x"]
             raise KancError(
-                "--check needs inputs x, and as y the source model's outputs for them, of shape "
-                f"{graph.output_shape} for each row. Save both in one npz file."
+                f"--check needs inputs {', '.join(names)}, and as "
+                f"{'output' if 'y' in names else 'y'} the source model's outputs for them, of "
+                f"shape {graph.output_shape} for each row. Save both in one npz file."
             )
         y = rows.y[:_ROWS].reshape(len(rows.y[:_ROWS]), -1).astype(np.float64)
         self.places = np.flatnonzero((np.abs(y) < 1e30).all(1))

@@ -19,7 +19,7 @@ from kanc.ir.verifier import verify
 from kanc.reports.description import describe
 
 _REPORTED = ("path", "kind", "bytes", "error", "files", "sha256")
-_MOST_TOKEN = 7
+_SOME_TOKENS = 8
 
 
 def random_rows(graph: Graph, count: int) -> Array:
@@ -29,7 +29,7 @@ def random_rows(graph: Graph, count: int) -> Array:
     flat = rows.reshape(count, -1)
     for port, start, stop in spans(graph.signature.inputs):
         if port.dtype != "float32":
-            most = 1 if port.dtype == "bool" else _MOST_TOKEN
+            most = 1 if port.dtype == "bool" else (port.tokens or _SOME_TOKENS) - 1
             flat[:, start:stop] = np.rint(np.abs(flat[:, start:stop]) * most)
     return rows
 

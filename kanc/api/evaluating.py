@@ -44,7 +44,8 @@ def evaluate(
     predict, rows = read_for(predict, data, Told(label, columns, classes, threshold, task), True)
     rows = for_ports(checked(rows, predict.input_shape), predict.signature)
     if rows.y is None:
-        raise KancError(f"{rows.name} has no labels. Save them as y, or name them with --label.")
+        key = "output" if "y" in (port.name for port in predict.signature.inputs) else "y"
+        raise KancError(f"{rows.name} has no labels. Save them as {key}, or use --label NAME.")
     warn_if_far(predict.signature, rows.x, rows.name)
     outputs = predict.rows(rows.x)
     signature = reading.with_task(predict.signature, [rows], predict.output_shape)

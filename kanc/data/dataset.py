@@ -155,6 +155,11 @@ def check_types(ports: Sequence[Port], x: Array, name: str) -> None:
     for port, part in zip(ports, unpack(ports, x), strict=True) if ports else ():
         if port.dtype == "bool" and not np.isin(part, (0, 1)).all():
             raise KancError(f"{port.name} of {name} must be true or false. Convert it to bool.")
+        if port.tokens and (unknown := part[(part >= port.tokens) | (part < 0)]).size:
+            raise KancError(
+                f"{port.name} of {name} holds {unknown[0]:g}, but the model's table has entries 0 "
+                f"to {port.tokens - 1}. Map unknown tokens to one of those."
+            )
         if port.dtype == "int64" and not ((part == np.rint(part)) & (abs(part) < 2**24)).all():
             raise KancError(
                 f"{port.name} of {name} must hold whole numbers below 2^24. Check that the inputs "

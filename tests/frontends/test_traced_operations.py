@@ -40,6 +40,7 @@ ON_SEQUENCES = {
         2, x.topk(2).indices, x.topk(2).values.softmax(-1)
     ),
     "gather": lambda x: x.gather(2, x.sin().argmin(2, keepdim=True)),
+    "one of each row": lambda x: x[torch.arange(len(x)), x[..., 0].argmax(1) - 4],
     "curves": lambda x: x.tanh().sinh() + x.asinh() + x.abs().log1p() + x.erfc() + x.tanh().expm1(),
     "powers": lambda x: x.sigmoid() ** W[0] + 2 ** x.tanh() + (x.abs() + 1) ** -1.5,
     "whole powers": lambda x: x.tanh() ** torch.arange(6),
@@ -129,3 +130,54 @@ def test_tokens_stay_whole_numbers():
     tokens = torch.randint(11, (9, 3))
     predict = kanc.runner(kanc.export(kanc.trace(model, tokens[:2]), "m.onnx"))
     torch.testing.assert_close(torch.tensor(predict(tokens)), model(tokens))
+    with pytest.raises(kanc.KancError, match="entries 0 to 10"):
+        predict(tokens + 11)
+
+
+@pytest.mark.parametrize("kind", [torch.int64, torch.float32])
+def test_each_column_has_a_table_of_its_own(kind):
+    def forward(m, x):
+        return m.users(x[:, 0].long()) * m.items(x[:, 1].long()) + x[:, 2:]
+
+    model = Model(forward, users=nn.Embedding(50, 2), items=nn.Embedding(3, 2))
+    x = torch.stack([torch.randint(n, (40,)) for n in (50, 3, 9)], 1).to(kind)
+    torch.testing.assert_close(torch.tensor(kanc.runner(kanc.trace(model, x))(x)), model(x))
+
+
+def test_a_scripted_part():
+    model = nn.Sequential(
+        nn.Linear(3, 4), torch.jit.script(nn.Sequential(nn.Linear(4, 2), nn.Mish()))
+    )
+    matches(kanc.trace(model, torch.randn(2, 3)), model)
+
+
+def test_padding_in_a_transformer_is_called_out():
+    encoder = nn.TransformerEncoder(nn.TransformerEncoderLayer(8, 2, 6, batch_first=True), 1).eval()
+    model = Model(lambda m, xs: m.encoder(xs[0], src_key_padding_mask=xs[1]), encoder=encoder)
+    x, mask = torch.randn(3, 4, 8), torch.arange(4) >= torch.tensor([[2], [4], [3]])
+    with pytest.warns(kanc.KancWarning, match="enable_nested_tensor"):
+        predict = kanc.runner(kanc.trace(model, ([x, mask],)))
+    torch.testing.assert_close(torch.tensor(predict(x, mask)), model([x, mask]), atol=1e-4, rtol=0)
+
+
+def test_groups_of_terms_in_one_product():
+    coef, base = torch.randn(2, 15, 4), torch.randn(2, 3, 4)
+
+    def forward(m, x):
+        x = x.unflatten(1, (2, 3)).transpose(0, 1)
+        terms = torch.exp(-((x[..., None] - torch.linspace(-1, 1, 5)) ** 2)).flatten(2)
+        return (torch.bmm(F.silu(x), base) + torch.bmm(terms, coef)).transpose(0, 1)
+
+    model = Model(forward)
+    graph = kanc.trace(model, torch.randn(2, 6))
+    matches(graph, model)
+    assert [(op.inputs, op.terms, op.slots) for op in graph.layers.values()] == [(3, 5, 6)] * 2
+
+
+def test_a_choice_in_vectorized_c():
+    model = Model(lambda m, x: torch.where(x[:, :3] > 0, x[:, 3:], 0).sum(1, keepdim=True))
+    folder, x = (
+        kanc.export(kanc.trace(model, torch.randn(2, 6)), "m", target="c"),
+        torch.randn(64, 6),
+    )
+    torch.testing.assert_close(torch.tensor(kanc.runner(folder)(x)), model(x))

@@ -20,6 +20,7 @@ from kanc.frontends.tracing.products import weighted_sum
 from kanc.frontends.tracing.proof import off_grid, prove
 from kanc.frontends.tracing.recorder import Recorder, TraceError, source_line
 from kanc.frontends.tracing.tape import Layout, Tape
+from kanc.frontends.tracing.tokens import token_limits, with_limits
 from kanc.frontends.value import concat
 from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError, log, warn
@@ -96,8 +97,8 @@ class _Tracing:
                 return call.as_floats() if floats else None
         shapes = " and ".join(str(port.shape) for port in call.ports)
         raise InputShapeError(
-            f"the model fails on rows of shape {shapes}: {errors[-1]!r}. Give an example, or an "
-            "--input-shape, that its forward pass takes."
+            f"the model fails on rows of shape {shapes}: {errors[-1]!r}. Give an example that its "
+            "forward pass takes: the right --input-shape or, for integer inputs, an npz as --data."
         ) from errors[-1]
 
     def run(self) -> Graph:
@@ -178,8 +179,9 @@ class _Tracing:
             else values[0]
         )
         y = y.then(Pointwise("copy", X)) if y.name == INPUT and len(self.call.ports) > 1 else y
-        signature = Signature(inputs=_declared(self.call.ports), outputs=_declared(ports))
-        return replace(_in_running_order(y.finish(), tape.born), signature=signature)
+        graph = _in_running_order(y.finish(), tape.born)
+        takes = _declared(with_limits(self.call.ports, graph))
+        return replace(graph, signature=Signature(inputs=takes, outputs=_declared(ports)))
 
     def _prove(self, graph: Graph, random: str) -> None:
         def live(x: Array, floats: torch.dtype) -> Array:
@@ -195,7 +197,7 @@ class _Tracing:
             )
             return np.hstack([part.reshape(len(rows), -1) for part in parts])
 
-        rows = np.concatenate([self._rows(4), self._like_the_example(off_grid(graph))])
+        rows = np.concatenate([self._rows(4), self._like_the_example(off_grid(graph), graph)])
         rows = np.resize(
             rows, (-(-len(rows) // (self.fixed or 1)) * (self.fixed or 1), *rows.shape[1:])
         )
@@ -205,15 +207,16 @@ class _Tracing:
         doubt = f"It draws random numbers, at {random}" if random else doubt
         prove(graph, live, rows, "the traced graph differs from the model", doubt)
 
-    def _like_the_example(self, rows: Array) -> Array:
-        """Whole numbers and truth values stay within what the example shows."""
+    def _like_the_example(self, rows: Array, graph: Graph) -> Array:
+        """Tokens stay within their tables, and other whole numbers within the example's."""
         rng, ports, parts = np.random.default_rng(0), self.call.ports, []
-        given = unpack(ports, self.call.example)
+        given, limits = unpack(ports, self.call.example), token_limits(graph)
         for port, part, seen in zip(ports, unpack(ports, rows), given, strict=True):
-            whole = rng.integers(int(seen.min()), int(seen.max()) + 1, part.shape)
+            whole = rng.integers(seen.min(0).astype(int), seen.max(0).astype(int) + 1, part.shape)
             mask = seen[rng.integers(len(seen), size=len(part))]
             parts.append({"int64": whole, "bool": mask}.get(port.dtype, part))
-        return pack(ports, parts)
+        tokens = rng.integers(limits.clip(min=1), size=rows.shape)
+        return np.where(limits > 0, tokens, pack(ports, parts)).astype(np.float32)
 
     def _around(self, scope: str) -> list[str]:
         paths = dict(self.module.named_modules())

@@ -79,7 +79,8 @@ class Call:
         self.arguments = mapped(arguments, "", lambda _, value: _as_tensor(value))
         tensors = tensors_in(self.arguments)
         first = next(iter(tensors.values()), torch.zeros(()))
-        if first.ndim < (2 if len(tensors) == 1 else 1) or not first.numel():
+        is_one_row = len(tensors) == 1 and first.ndim == 1 and first.is_floating_point()
+        if not first.ndim or is_one_row or not first.numel():
             raise KancError(
                 f"the example must be a batch of finite rows, but has shape {tuple(first.shape)}. "
                 "Try x[None]."
@@ -89,7 +90,10 @@ class Call:
             n: t for n, t in tensors.items() if t.shape[:1] == first.shape[:1] and t.numel()
         }
         for name in tensors.keys() - self.tensors.keys():
-            log.warning(f"assumed: {name} has no batch axis, so it is a constant of the model")
+            log.warning(
+                f"assumed: {name} has no batch axis in front, so it is a constant of the model. If "
+                "it is an input, pass it batch first, and transpose it in forward."
+            )
         self.ports = tuple(
             Port(n, tuple(t.shape[1:]), dtype_of(t)) for n, t in self.tensors.items()
         )

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from copy import deepcopy
 from functools import partial
 from types import CellType, FunctionType, MethodType
 from typing import Any
 
 import torch
 from torch import nn
+
+from kanc.ir.errors import warn
 
 
 def working_copy(module: nn.Module, floats: torch.dtype = torch.float32) -> nn.Module:
@@ -23,12 +26,19 @@ def working_copy(module: nn.Module, floats: torch.dtype = torch.float32) -> nn.M
             value = _unwrapped(value)
         if id(value) in copies:
             return copies[id(value)]
-        if isinstance(value, nn.Module):
-            new: Any = object.__new__(type(value))
+        if isinstance(value, torch.jit.ScriptModule):
+            new: Any = _Scripted(deepcopy(value).eval().to("cpu", floats))
+        elif isinstance(value, _Scripted):
+            new = copy(value.held[0])
+        elif isinstance(value, nn.Module):
+            new = object.__new__(type(value))
             copies[id(value)] = new
             vars(new).update({key: copy(item) for key, item in vars(value).items()})
             vars(new).update(training=False, _compiled_call_impl=None)
             vars(new).update(_backward_hooks={}, _backward_pre_hooks={})
+            if getattr(new, "use_nested_tensor", False):
+                new.use_nested_tensor = False
+                new.register_forward_pre_hook(_warn_of_padding, with_kwargs=True)
         elif isinstance(value, torch.Tensor):
             new = value.detach().to("cpu", floats if value.is_floating_point() else None, copy=True)
             new = nn.Parameter(new, requires_grad=False) if isinstance(value, nn.Parameter) else new
@@ -62,7 +72,30 @@ def working_copy(module: nn.Module, floats: torch.dtype = torch.float32) -> nn.M
     return result
 
 
+class _Scripted(nn.Module):
+    """A TorchScript module, out of sight of the code that walks a model's parts."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.held = (module,)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        with torch.jit.optimized_execution(False):  # type: ignore[attr-defined]
+            return self.held[0](*args, **kwargs)
+
+
+def _warn_of_padding(_: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    if kwargs.get("src_key_padding_mask", args[2] if args[2:] else None) is not None:
+        warn(
+            "TransformerEncoder is compiled as it runs in training. Under no_grad, torch may give "
+            "zeros at padded steps instead, so results differ if the model reads those steps. "
+            "enable_nested_tensor=False makes torch agree."
+        )
+
+
 def _unwrapped(module: nn.Module) -> nn.Module:
+    if isinstance(module, torch.jit.ScriptModule):
+        return module
     parallel = isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel)
     inner = module._modules.get("module" if parallel else "_orig_mod")
     return module if inner is None else _unwrapped(inner)
@@ -71,7 +104,8 @@ def _unwrapped(module: nn.Module) -> nn.Module:
 @contextmanager
 def left_untouched(module: nn.Module) -> Iterator[None]:
     """For code that still reaches the original, by a global name say: it is put back as it was."""
-    states = [(each, dict(vars(each)), dict(each._buffers)) for each in module.modules()]
+    plain = (each for each in module.modules() if not isinstance(each, torch.jit.ScriptModule))
+    states = [(each, dict(vars(each)), dict(each._buffers)) for each in plain]
     buffers = [
         (buffer, buffer._version, buffer.clone())
         for buffer in module.buffers()

@@ -18,6 +18,10 @@ def merged(tape: Tape, a: Array, b: Array, sign: float) -> Array | None:
     """`a + sign * b` as one product, if both read the same scalars, or one is a further edge."""
     if a.shape != b.shape or np.array_equal(sources_of(a), sources_of(b)):
         return None
+    if a.ndim > 2 and 1 < len(a) == sum(bool(each.pending) for each in tape.blocks_of(a)):
+        groups = [merged(tape, *pair, sign) for pair in zip(a, b, strict=True)]
+        found = [group for group in groups if group is not None]
+        return np.stack(found) if len(found) == len(a) else None
     sides = [_scaled(tape, elements) for elements in (a, b)]
     if a.size == tape.batch and not all(sides):
         sides = _as_edges(tape, a, b, sides)

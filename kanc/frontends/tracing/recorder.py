@@ -230,6 +230,11 @@ def _is_complex(value: object) -> bool:
 
 def _is_chosen(name: str, args: Sequence[Any], recorder: Recorder) -> bool:
     """Whether the input decides where traced values go, so that they are not merely moved."""
+    if name == "index" and len(args[1]) == 2 and recorder.is_followed(args[0]):
+        rows, index = args[1]
+        fixed = rows is not None and not recorder.is_followed(rows)
+        each = fixed and torch.equal(rows, torch.arange(len(args[0])).to(rows.dtype))
+        return each and recorder.is_followed(index) and index.shape == rows.shape
     both = name == "gather" and recorder.is_followed(args[0])
     return (both or name == "scatter") and recorder.is_followed(args[2])
 

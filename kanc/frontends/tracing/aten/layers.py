@@ -19,6 +19,8 @@ from kanc.ir.arrays import Array, along
 from kanc.ir.errors import KancError
 from kanc.ir.layers import Window
 
+_MOST_GROUPS = 16  # matrices of one product that each become a layer
+
 
 def _linear(step: Step, x: Operand, weight: Operand, bias: Operand) -> Array:
     plain = not (is_traced(weight) or is_traced(bias))
@@ -42,6 +44,9 @@ def _matmul(step: Step, a: Operand, b: Operand) -> Array:
     alike = weight.ndim == 2 or (weight == weight[:1]).all()
     if alike and (not few or tape.is_lone(sources_of(a))):
         return products.dense(tape, a, weight.reshape(-1, *weight.shape[-2:])[0])
+    grouped = weight.ndim == 3 and len(weight) <= _MOST_GROUPS and weight.shape[-2] > 1
+    if grouped and not mapping.of_one_scalar(a) and tape.layout(a).axis:
+        return np.stack([products.dense(tape, x, w) for x, w in zip(a, weight, strict=True)])
     weights = tape.constant(weight[..., None, :, :])
     terms = mapping.elementwise(tape, lambda p, q: p * q, a[..., None, :], weights)
     return mapping.reduce(tape, "sum", terms, [-1])[..., 0]

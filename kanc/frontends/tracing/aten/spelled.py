@@ -15,7 +15,8 @@ Dims = list[int] | None
 def _variance(root: bool, x: Tensor, dims: Dims, correction: float | None, keep: bool) -> Tensor:
     squares = (x - x.mean(dims, keepdim=True)).square().mean(dims, keepdim=keep)
     count = x.numel() // squares.numel()
-    variance = squares * (count / (count - (1 if correction is None else correction)))
+    freedom = count - (1 if correction is None else correction)
+    variance = squares * (count / freedom) if freedom > 0 else squares / 0.0
     return variance.sqrt() if root else variance
 
 
@@ -100,6 +101,13 @@ def _gather(x: Tensor, dim: int, index: Tensor, sparse: bool) -> Tensor:
     return torch.where(_hits(index, dim, x.shape[dim]), x.unsqueeze(dim + 1), 0).sum(dim)
 
 
+def _one_of_each_row(x: Tensor, indices: list[Tensor]) -> Tensor:
+    """x[arange(len(x)), index]"""
+    index = torch.where(indices[1] < 0, indices[1] + x.shape[1], indices[1])
+    index = index.reshape(-1, *[1] * (x.ndim - 1)).expand(-1, 1, *x.shape[2:])
+    return _gather(x, 1, index, False)[:, 0]
+
+
 def _scatter(x: Tensor, dim: int, index: Tensor, source: Any) -> Tensor:
     dim %= x.ndim
     for step, hits in enumerate(_hits(index, dim, x.shape[dim]).unbind(dim + 1)):
@@ -151,6 +159,7 @@ SPELLED: dict[str, Callable[..., Any]] = {
     ),
     "one_hot": _one_hot,
     "gather": _gather,
+    "index.Tensor": _one_of_each_row,
     **dict.fromkeys(("scatter.src", "scatter.value"), _scatter),
     "topk": _top,
     "bilinear": _bilinear,

@@ -1,0 +1,45 @@
+"""Which inputs name the entries of a table, and how many entries there are."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kanc.ir import ops
+from kanc.ir.arrays import Array
+from kanc.ir.evaluators.float64 import run_node
+from kanc.ir.graph import Graph, Node
+from kanc.ir.ports import Port, unpack
+
+_MOVES = (ops.Reshape, ops.Transpose, ops.Take)
+_PROBES = np.array([0.0, 1.0, 2.0, 1e4])
+
+
+def token_limits(graph: Graph) -> Array:
+    """int, of a row's shape: the least table that each element indexes as it is, or else 0."""
+    limits = np.full(math.prod(graph.input_shape), np.inf)
+
+    def follow(node: Node, inputs: list[Array | None]) -> Array | None:
+        """Which input each element is."""
+        op, x = node.op, inputs[0]
+        if x is None or len(inputs) > 1:
+            return None
+        if isinstance(op, ops.Lookup):
+            np.minimum.at(limits, x.ravel(), len(op.table))
+        if isinstance(op, ops.Pointwise):  # such as a cast to whole numbers
+            probes = np.broadcast_to(_PROBES.reshape(-1, *[1] * (x.ndim - 1)), (4, *x.shape[1:]))
+            return x if np.array_equal(run_node(node, [probes]), probes) else None
+        return run_node(node, [x]) if isinstance(op, _MOVES) else None
+
+    if any(isinstance(node.op, ops.Lookup) for node in graph.nodes):
+        places: Array | None = np.arange(len(limits)).reshape(1, *graph.input_shape)
+        graph.fold(places, follow)
+    return np.asarray(np.nan_to_num(limits, posinf=0), int).reshape(graph.input_shape)
+
+
+def with_limits(ports: Sequence[Port], graph: Graph) -> list[Port]:
+    each = zip(ports, unpack(ports, token_limits(graph)[None]), strict=True)
+    return [
+        replace(p, tokens=int(n.max())) if p.dtype == "int64" and n.all() else p for p, n in each
+    ]
