@@ -29,10 +29,14 @@ _SCRATCH = TemporaryDirectory()
 SCRATCH = Path(_SCRATCH.name)
 
 
-def arguments(description: str | None, checkpoints: bool = True) -> argparse.ArgumentParser:
+def arguments(
+    description: str | None, checkpoints: bool = True, mnist: bool = True
+) -> argparse.ArgumentParser:
     logging.getLogger("kanc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
     parser = argparse.ArgumentParser(description=description)
+    if not mnist:
+        return parser
     parser.add_argument("--train", type=Path, help="MNIST's training rows, scaled to [-1, 1]")
     parser.add_argument(
         "--test", type=Path, help="its test rows; without both, enlarged UCI digits"
@@ -42,6 +46,11 @@ def arguments(description: str | None, checkpoints: bool = True) -> argparse.Arg
             f"--{name}", type=Path, help=f"a trained {name} model; else one is trained"
         )
     return parser
+
+
+def read_splits(train: Path, test: Path | None = None) -> tuple[Dataset, Dataset]:
+    """From two files, or from one that has both."""
+    return read_data(train, "train", None), read_data(test or train, "test", None)
 
 
 @dataclass

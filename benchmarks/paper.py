@@ -1,26 +1,22 @@
-"""The tables of SparseKAN (Fuad and Chen), reproduced from scratch beside its MNIST figures.
-
-It takes CIFAR too: name files whose rows are 3x32x32, and the models follow their shape.
-"""
+"""The tables of SparseKAN (Fuad and Chen), reproduced from scratch beside its MNIST figures."""
 
 import argparse
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
-from common import SCRATCH, THREADS, Workload, accuracy, arguments, outputs, table
+from common import SCRATCH, THREADS, Workload, accuracy, arguments, outputs, read_splits, table
 from sklearn.datasets import load_wine
+from stages import NEAREST, PLAIN, Stages, summary
 
 import kanc
 from kanc.api.timing import median_times
 from kanc.data import Dataset
 from kanc.ir.cost import total_cost
 
-# The paper's own scores: no scoring on the data, no refit, and rounding to nearest.
-PLAIN = "score=coefficient"
-NEAREST = "int4:rounding=nearest"
 FRONTIER = [  # family, cut, the paper's cost and accuracy
     ("spline", "", 1, 97.05),
     ("spline", "k=4", 0.553, 97.14),
@@ -42,25 +38,17 @@ TRANSFER = {  # dense, then with 0.5 and 0.05 of the terms
 }
 
 
-def summary(values: Sequence[float], form: str = ".2f") -> str:
-    spread = f" ± {np.std(values, ddof=1):{form.lstrip('+')}}" if len(values) > 1 else ""
-    return f"{np.mean(values):{form}}{spread}"
-
-
 class Study:
     def __init__(self, args: argparse.Namespace) -> None:
         work = Workload(args)
-        self.train, self.test = work.train.take(slice(args.rows)), work.test
+        self.train, self.test = work.train, work.test
+        self.stages = Stages(self._untrained, self.train, self.test, args.keep)
         self.seeds = range(42, 42 + args.seeds)
-        self.epochs, self.gating = args.epochs, f"gate,train:epochs={args.epochs / 2}"
-        self.recover = f"recover:epochs={args.epochs / 2}:loss=labels:lr=0.03"
-        self.graph, self.score = cache(self._graph), cache(self._score)
+        self.dense = f"train:cost=0:epochs={args.epochs}:lr=0.05"
+        self.gating = f"gate,train:epochs={args.epochs / 3}"
+        self.recover = f"recover:epochs={args.epochs / 3}:loss=labels:lr=0.03"
 
-    def _graph(self, family: str, seed: int, *stages: str) -> kanc.Graph:
-        if stages:
-            return kanc.compile(
-                self.graph(family, seed, *stages[:-1]), stages[-1], self.train, seed=seed
-            )
+    def _untrained(self, family: str, seed: int) -> kanc.Graph:
         torch.manual_seed(seed)
         shape, classes = self.train.x.shape[1:], int(self.train.y.max()) + 1
         sizes = (
@@ -68,11 +56,13 @@ class Study:
             if "conv" in family
             else ([math.prod(shape), 256, 128, classes],)
         )
-        spec = f"train:cost=0:epochs={self.epochs}:lr=0.05"
-        return kanc.compile(getattr(kanc.nn, family)(*sizes), spec, self.train, seed=seed)
+        return getattr(kanc.nn, family)(*sizes).to_graph()
 
-    def _score(self, *point: object) -> float:
-        return accuracy(outputs(self.graph(*point), self.test.x), self.test)
+    def graph(self, family: str, seed: int, *stages: str) -> kanc.Graph:
+        return self.stages.graph(family, seed, self.dense, *stages)
+
+    def score(self, family: str, seed: int, *stages: str) -> float:
+        return self.stages.score(family, seed, self.dense, *stages)
 
     def scores(self, family: str, *stages: str) -> np.ndarray:
         return np.array([self.score(family, seed, *stages) for seed in self.seeds])
@@ -142,6 +132,7 @@ class Study:
             ]
 
     def latency(self) -> Iterator[list[object]]:
+        torch.set_num_threads(THREADS)
         masked = self.graph("spline", 42, f"harden:k=4:keep=0.5:{PLAIN}")
         graphs = {
             "dense": self.graph("spline", 42),
@@ -178,6 +169,10 @@ def feynman(rng: np.random.Generator) -> tuple[Dataset, Dataset, list[int]]:
     return Dataset(x[:1000], y[:1000]), Dataset(x[1000:], y[1000:]), [2, 5, 1]
 
 
+def bean(path: Path, _: np.random.Generator) -> tuple[Dataset, Dataset, list[int]]:
+    return *read_splits(path), [16, 32, 7]
+
+
 def small_task(
     make: Callable[..., tuple[Dataset, Dataset, list[int]]], seeds: range, theirs: Sequence[float]
 ) -> list[str]:
@@ -199,62 +194,50 @@ def small_task(
                 for y in ys
             ]
         )
-    form = ".2f" if make is wine else ".4f"
+    form = ".4f" if make is feynman else ".2f"
     return [
         f"{summary(ours, form)} ({t})" for ours, t in zip(np.transpose(found), theirs, strict=True)
     ]
 
 
-def accuracy_tables(study: Study) -> None:
-    table(
-        "Structural frontier",
-        ["family", "cut", "cost", "paper", "accuracy", "paper"],
-        study.frontier(),
-    )
-    table(
-        "Cost composition",
-        ["", "keep=0.5", "k=4", "product", "both, measured"],
-        study.composition(),
-    )
-    table(
-        "Selection controls, in points",
-        ["family", "k", "over truncation", "paper", "over random", "paper"],
-        study.controls(),
-    )
-    table("Four bits, spline", ["", "accuracy", "paper"], study.four_bits())
-    table(
-        "Family transfer, one seed (paper)",
-        ["family", "dense", "terms=0.5", "terms=0.05"],
-        study.transfer(),
-    )
+def small_tasks(beans: Path | None) -> Iterator[list[str]]:
     tasks = {
         "Wine, accuracy": (wine, (93.52, 93.52, 93.52)),
+        "Dry Bean, accuracy": (beans and partial(bean, beans), (92.07, 92.08, 89.47)),
         "Feynman I.6.2, RMSE": (feynman, (0.0001, 0.0609, 0.0885)),
     }
-    rows = (
-        [name, *small_task(make, study.seeds, theirs)] for name, (make, theirs) in tasks.items()
-    )
-    table("Small tasks (paper)", ["", "dense", "k=4", "k=4, int4"], rows)
+    for name, (make, theirs) in tasks.items():
+        if make:
+            yield [name, *small_task(make, range(42, 45), theirs)]
 
 
 def main() -> None:
+    names = ("frontier", "composition", "controls", "bits", "transfer", "small", "latency")
     parser = arguments(__doc__, checkpoints=False)
-    parser.add_argument("--rows", type=int, default=10_000, help="training rows; a fifth validate")
+    parser.add_argument("--epochs", type=float, default=6, help="dense; other stages take a third")
+    parser.add_argument("--seeds", type=int, default=1, help="the small tasks always take three")
+    parser.add_argument("--bean", type=Path, help="Dry Bean's rows, standardized, in one .npz")
+    parser.add_argument("--keep", type=Path, help="a folder for the models, to resume from")
     parser.add_argument(
-        "--epochs", type=float, default=2, help="dense; other stages take half each"
-    )
-    parser.add_argument("--seeds", type=int, default=3, help="family transfer and latency use one")
-    parser.add_argument(
-        "--only", choices=("accuracy", "latency"), help="latency needs a quiet machine"
+        "--only", nargs="+", choices=names, default=names, help="latency needs a quiet machine"
     )
     args = parser.parse_args()
     study = Study(args)
-    if args.only != "latency":
-        accuracy_tables(study)
-    if args.only != "accuracy":
-        torch.set_num_threads(THREADS)
-        headings = ["batch", "masked", "paper (CUDA)", "compact", "paper (CUDA)"]
-        table("Latency over dense, as `.pt2`", headings, study.latency())
+    tables = {
+        "frontier": (["family", "cut", "cost", "paper", "accuracy", "paper"], study.frontier),
+        "composition": (["", "keep=0.5", "k=4", "product", "both, measured"], study.composition),
+        "controls": (
+            ["family", "k", "over truncation", "paper", "over random", "paper"],
+            study.controls,
+        ),
+        "bits": (["", "accuracy", "paper"], study.four_bits),
+        "transfer": (["family", "dense", "terms=0.5", "terms=0.05"], study.transfer),
+        "small": (["", "dense", "k=4", "k=4, int4"], partial(small_tasks, args.bean)),
+        "latency": (["batch", "masked", "paper (CUDA)", "compact", "paper (CUDA)"], study.latency),
+    }
+    for name in args.only:
+        headings, rows = tables[name]
+        table(name, headings, rows())
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from kanc.calibration.scores import by_tap
 from kanc.ir.errors import warn
 from kanc.ir.graph import Graph
 from kanc.ir.layers import FLOAT_BITS, Kan, Layer
@@ -19,11 +20,15 @@ from kanc.pipeline.pruning_pass import Pruning
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from kanc.calibration.combinations import Spectrum
+
 Share = Literal["input", "layer"]
 
 _FEATURES = 1 << 24  # of a layer, from which its combinations are chosen
 _FEWEST_SAMPLES = 2048
 _SHARING_LOSS = 1.05  # times the loss of each input's own combinations
+_NEGLIGIBLE = 1e-4  # a loss, beside all that the layer is worth
+_SMALL_TABLE = 0.02  # an input's own table, beside its weights
 
 
 @register_pass
@@ -38,7 +43,8 @@ class Mix(Pruning):
 
     k: int | tuple[int, ...] = option(2, "features kept for each input, the base included", least=1)
     share: Share | tuple[Share, ...] | None = option(
-        None, "who has combinations of their own; by default the layer, if that loses little more"
+        None,
+        "who has combinations of their own; by default each input, unless sharing is a bargain",
     )
 
     def check(
@@ -78,15 +84,22 @@ class Mix(Pruning):
             covariance = covariance_of(Design(whole, inputs, samples, context.seed))
             kept = layer.dense.outputs[reference[name].dense.outputs]
             apart = len(inputs) - 1
-            spectrum = Spectrum.of(whole, covariance, moments[name].sensitivity[kept], apart)
+            spectrum = Spectrum.of(
+                whole, covariance, moments[name].weighed(by_tap(whole), kept), apart
+            )
             count = max(1, k - apart)
-            if share is None:
-                own, common = (
-                    spectrum.parts(spectrum.best(count, s))[0].sum() for s in (False, True)
-                )
-                share = "layer" if common <= _SHARING_LOSS * own else "input"
-            mixed = spectrum.mixed(count, share == "layer")
+            shared = _is_worth_sharing(spectrum, count) if share is None else share == "layer"
+            mixed = spectrum.mixed(count, shared)
             mixed = mixed.masked(np.arange(mixed.slots) >= (k <= apart))
             return mixed if layer.bits == FLOAT_BITS else mixed.rounded(layer.bits)
 
         return compact_graph(context.refit(small, reshape))
+
+
+def _is_worth_sharing(spectrum: "Spectrum", count: int) -> bool:
+    layer = spectrum.layer
+    if layer.slots < _SMALL_TABLE * layer.outputs / layer.groups * layer.taps:
+        return False
+    own, common = (spectrum.parts(spectrum.best(count, s))[0].sum() for s in (False, True))
+    worth = (spectrum.covariance * spectrum.energy).sum()
+    return bool(common <= _SHARING_LOSS * own + _NEGLIGIBLE * worth)

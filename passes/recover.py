@@ -31,7 +31,9 @@ class Recover(Learning):
             """Errors on the labels, or else the loss against the source. Closeness breaks a tie."""
             outputs = context.predict(candidate, rows.x)
             metric, value = judge.quality(outputs) or ("", judge.drop(outputs, unseen=False).value)
-            if (errors := judge.errors(outputs)) is not None:
+            if judge.task == "regress" and self.loss == "distill":
+                value = judge.change(outputs).value
+            elif (errors := judge.errors(outputs)) is not None:
                 value = float(np.square(errors / judge.spread).mean())
             found = (-value if metric == "accuracy" else value, judge.change(outputs).value)
             return tuple(np.nan_to_num(found, nan=np.inf).tolist())

@@ -1,36 +1,40 @@
 """`search`, which `--max-drop` and `--max-bytes` run."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
 from kanc.ir.errors import KancError, log, warn
-from kanc.ir.graph import Graph
+from kanc.ir.graph import Graph, source_layer
+from kanc.ir.layers import Kan
 from kanc.options import POSITIVE, option
 from kanc.passes.compact import Compact
-from kanc.passes.harden import Harden
+from kanc.passes.drop_dead import DropDead
+from kanc.passes.drop_neurons import DropNeurons
+from kanc.passes.mix import Mix, Share
 from kanc.passes.quantize import Quantize
 from kanc.passes.quantize_activations import QuantizeActivations
 from kanc.passes.recover import Recover
+from kanc.passes.refit import Refit
 from kanc.pipeline.base import Pass, register_pass
 from kanc.pipeline.context import Context
-from kanc.search.descent import Descent, Recipes
-from kanc.search.space import INPUTS, Knob, Setting, Space
+from kanc.search.hunt import Hunt, Recipes
+from kanc.search.space import Goal, Setting, Space
 from kanc.search.trials import Trials
 
 T = TypeVar("T")
 
-_ERRORS = 2.0  # standard errors kept spare, since the winner is the luckiest of several
+_ERRORS = 1.28  # standard errors kept spare, for a confidence of 90%
 
 
 @register_pass
 @dataclass(frozen=True, kw_only=True)
 class Search(Pass):
-    """Find the smallest model within a loss, or the most accurate within a size. Lossy.
+    """Find the smallest or fastest model within a loss, or the most accurate within a size. Lossy.
 
-    It turns down terms, base, width, inputs and bits for each layer, exploring with closed-form
-    refits and finishing with distillation. The recipe that it records replays the result.
+    It prices each layer's features, width, inputs and bits once, allots the budget among them, and
+    distils. The recipe that it records replays the result.
     """
 
     name = "search"
@@ -43,11 +47,14 @@ class Search(Pass):
         None, "also make activations integer, at this width, within the budget", least=4, most=16
     )
     seconds: float = option(420.0, "the time to spend", least=POSITIVE)
+    minimize: Goal = option("bytes", "the size of the .kanc file, or the estimated time of a row")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if (self.max_drop is None) == (self.max_bytes is None):
             raise KancError("the search needs one goal. Give either --max-drop or --max-bytes.")
+        if self.minimize == "time" and self.max_drop is None:
+            raise KancError("--minimize time needs a loss to spend. Give --max-drop, not a size.")
 
     @property
     def makes_integer(self) -> bool:  # type: ignore[override]
@@ -61,55 +68,57 @@ class Search(Pass):
             context.require_task("--max-drop")
 
     def apply(self, graph: Graph, context: Context) -> Graph:
-        trials = Trials(
-            context, math.inf if self.max_drop is None else self.max_drop, _ERRORS, self.seconds
-        )
+        budget = math.inf if self.max_drop is None else self.max_drop
+        trials = Trials(context, budget, _ERRORS, self.seconds)
         last = [] if self.act is None else [QuantizeActivations(bits=self.act)]
-        search = Descent(graph, trials, self.max_bytes, Recipes(recipe_for, Recover, last))
-        best = search.run(self.seconds)
+        masked = any(op.mask is not None for op in DropDead().apply(graph, context).layers.values())
+        recipes = Recipes([DropDead(), Compact()] if masked else [], recipe_for, Recover, last)
+        search = Hunt(graph, trials, self.minimize, recipes)
+        best = search.run(self.max_bytes)
         context.recipe += [str(step) for step in best.recipe] or [""]
         if trials.is_hopeless:
             return best.graph
-        if best.graph is graph:
-            warn(
-                "the search found nothing smaller within its budget and its time, so the model "
-                "is unchanged"
-            )
+        if best.recipe:
+            log.warning(f"search: the result {trials.describe(best)}")
+        elif self.max_bytes:
+            log.warning("search: the model is within that size already, so it is unchanged")
         else:
-            log.warning(
-                f"search: {search.start.size / best.size:.1f}x smaller, at {best.size:,} bytes as "
-                f".kanc; it {trials.describe(best)}"
+            warn(
+                f"the search found nothing {'smaller' if self.minimize == 'bytes' else 'faster'} "
+                "within its budget and its time, so the model is unchanged"
             )
         return best.graph
 
 
 def recipe_for(space: Space, setting: Setting) -> list[Pass]:
     """The passes that carry out a setting."""
-
-    def each(kind: str) -> list[Knob]:
-        return [knob for knob in space.whole if knob[0] == kind]
-
-    def changed(kind: str) -> bool:
-        return any(setting[knob] != space.whole[knob] for knob in each(kind))
-
-    harden = Harden(
-        k=_joined([setting[knob] for knob in each("k")]) if changed("k") else None,
-        base=_joined([setting[knob] == space.whole[knob] for knob in each("base")])
-        if changed("base")
-        else True,
-        keep=_joined([space.share(setting, knob) for knob in each("width")])
-        if changed("width")
-        else None,
-        inputs=space.share(setting, INPUTS) if changed("inputs") else None,
+    # Enough digits to name each width exactly.
+    *shares, inputs = (
+        round(width / whole, len(str(whole)))
+        for width, whole in zip(setting.widths, space.whole, strict=True)
     )
-    quantize = [Quantize(bits=_joined([setting[knob] for knob in each("bits")]))] * changed("bits")
-    masked = any(op.mask is not None for op in space.graph.layers.values())
-    return [
-        *[harden] * harden.has_budget,
-        *quantize,
-        *[Compact()] * (harden.has_budget or masked),
-    ]
+    keeps = {source_layer(name): shares[space.stage_of[name]] for name in space.units.hidden}
+    keep = _joined(keeps.values()) if min(keeps.values(), default=1) < 1 else None
+    recipe: list[Pass] = []
+    if keep or inputs < 1:
+        recipe.append(DropNeurons(keep=keep, inputs=inputs if inputs < 1 else None))
+    mixes = {
+        source_layer(name): (setting.forms[source_layer(name)], layer.slots)
+        for name, layer in space.layers.items()
+        if isinstance(layer, Kan) and layer.basis
+    }.values()
+    if any(form.k for form, _ in mixes):
+        share: list[Share] = ["layer" if form.shared else "input" for form, _ in mixes]
+        recipe.append(
+            Mix(k=_joined(form.k or slots for form, slots in mixes), share=_joined(share))
+        )
+    elif recipe:
+        recipe += [Compact(), Refit()]
+    if any(setting.forms[source_layer(n)].bits < op.bits for n, op in space.layers.items()):
+        recipe.append(Quantize(bits=_joined(setting.forms[name].bits for name in space.parts)))
+    return recipe
 
 
-def _joined(values: list[T]) -> T | tuple[T, ...]:
-    return values[0] if len(set(values)) == 1 else tuple(values)
+def _joined(each: Iterable[T]) -> T | tuple[T, ...]:
+    values = tuple(each)
+    return values[0] if len(set(values)) == 1 else values

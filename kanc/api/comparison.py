@@ -35,8 +35,11 @@ class Comparison:
         task: Task = "regress" if invented else context.task
         self.judge = Judge(outputs, self.rows.y, task, context.signature)
 
-    def measure(self, result: Graph, artifact: Runner | None) -> dict[str, Any]:
-        """Without `artifact`, which may be too slow for a whole data set, ONNX stands in."""
+    def measure(self, result: Graph, artifact: Runner | None, budget: float) -> dict[str, Any]:
+        """Without `artifact`, which may be too slow for a whole data set, ONNX stands in.
+
+        A loss within `budget` was asked for, and gets no warning.
+        """
         judge = self.judge
         if not len(self.rows):
             return {}
@@ -54,9 +57,11 @@ class Comparison:
         before, after = judge.quality(judge.source), judge.quality(outputs)
         if before and after:
             found |= {"metric": before[0], "source": before[1], "result": after[1]}
-        if judge.task == "regress" and not self.invented:
+        if self.invented:
+            return found | {"invented": True}
+        if judge.task == "regress":
             found["outputs"] = _by_output(judge, outputs)
-        if drop.value > _LARGE[judge.task]:
+        if drop.value > max(_LARGE[judge.task], budget):
             warn(
                 f"the change is large: {judge.describe(drop)}, on {self.where}. Cut less, or pass "
                 "--data and let harden choose."

@@ -21,6 +21,7 @@ from kanc.ir.graph import Graph
 from kanc.passes import Context, Pass, Pipeline, Search, Train
 from kanc.pipeline.context import begin, begin_with, take_intake
 from kanc.reports import writing as reports
+from kanc.search.space import Goal
 
 if TYPE_CHECKING:
     from kanc.api.loading import Model
@@ -51,6 +52,7 @@ def build(
     max_drop: float | None = None,
     max_bytes: int | None = None,
     seconds: float | None = None,
+    minimize: Goal | None = None,
     report: PathLike | None = None,
     input_shape: InputShape | None = None,
     source: Graph | PathLike | None = None,
@@ -65,7 +67,7 @@ def build(
     inputs = _paths(model, data, source, *(options.get(name) for name in _OTHER_INPUTS))
     reading, settings = _taken(options, _READING), _taken(options, _SETTINGS)
     intake = take_intake(data, options)
-    pipeline = _with_search(passes, max_drop, max_bytes, seconds)
+    pipeline = _with_search(passes, max_drop, max_bytes, seconds, minimize)
     output = output or _default_output(model, target)
     destination = _destination(output, target, options, inputs, force)
     report = None if report is None else Path(report)
@@ -87,7 +89,8 @@ def build(
     result = _compress(graph, pipeline, destination.backend, context)
     if ranks.place()[0]:
         return Build(result, destination.path, {})
-    found = _deliver(result, destination, comparison, report, context)
+    budgets = (step.max_drop or 0 for step in pipeline.passes if isinstance(step, Search))
+    found = _deliver(result, destination, comparison, report, context, max(budgets, default=0))
     return Build(result, destination.path, found)
 
 
@@ -100,6 +103,7 @@ def compile(
     max_drop: float | None = None,
     max_bytes: int | None = None,
     seconds: float | None = None,
+    minimize: Goal | None = None,
     target: str | None = None,
     **settings: Any,
 ) -> Graph:
@@ -108,7 +112,7 @@ def compile(
     With `max_drop` or `max_bytes`, a search of at most about `seconds` follows the passes. With
     `target`, the result is judged and prepared as that target will run it.
     """
-    pipeline = _with_search(passes, max_drop, max_bytes, seconds)
+    pipeline = _with_search(passes, max_drop, max_bytes, seconds, minimize)
     backend = registry.to_write(target, None)()
     intake = take_intake(data, settings)
     graph, context = begin_with(as_graph(model, intake, input_shape), intake, **settings)
@@ -158,6 +162,7 @@ def _deliver(
     comparison: Comparison,
     report: Path | None,
     context: Context,
+    budget: float,
 ) -> dict[str, Any]:
     """The artifact and its report appear together, or neither does."""
     backend, output = destination.backend, destination.path.resolve()
@@ -168,7 +173,7 @@ def _deliver(
         itself = None
         with suppress(MissingToolError):
             itself = backend.runner(scratch) if backend.is_fast else None
-        measured = comparison.measure(result, itself)
+        measured = comparison.measure(result, itself, budget)
         found = reports.collect(context, result, artifact, measured)
         if report is not None:
             inside = report.resolve().is_relative_to(output)
@@ -183,13 +188,22 @@ def _deliver(
 
 
 def _with_search(
-    passes: Passes, max_drop: float | None, max_bytes: int | None, seconds: float | None
+    passes: Passes,
+    max_drop: float | None,
+    max_bytes: int | None,
+    seconds: float | None,
+    minimize: Goal | None,
 ) -> Pipeline:
     pipeline = passes if isinstance(passes, Pipeline) else Pipeline(passes)
-    if max_drop is None and max_bytes is None and seconds is None:
+    if max_drop is None and max_bytes is None and seconds is None and minimize is None:
         return pipeline
     seconds = Search.seconds if seconds is None else seconds
-    search = Search(max_drop=max_drop, max_bytes=max_bytes, seconds=seconds)
+    search = Search(
+        max_drop=max_drop,
+        max_bytes=max_bytes,
+        seconds=seconds,
+        minimize=minimize or Search.minimize,
+    )
     return Pipeline([*pipeline.passes, search])
 
 

@@ -1,8 +1,8 @@
 """The best few combinations of each input's features.
 
-For one input, let C be the covariance of its features, and E the sum over outputs and taps of
-sensitivity * weight * weight^T. With C = R R^T, the eigenvalues of R^T E R are what each
-combination is worth to the model's outputs, and R^-T maps the eigenvectors to the combinations.
+For one input, let C be the covariance of its features, and E = W^T S W summed over the taps, where
+S says how the model's outputs feel the layer's. With C = R R^T, the eigenvalues of R^T E R are what
+each combination is worth to the model, and R^-T maps the eigenvectors to the combinations.
 """
 
 from dataclasses import dataclass, replace
@@ -80,15 +80,16 @@ class Spectrum:
     energy: Array  # likewise
 
     @classmethod
-    def of(cls, layer: Kan, covariance: Array, sensitivity: Array, apart: int) -> "Spectrum":
+    def of(cls, layer: Kan, covariance: Array, weighed: Array, apart: int) -> "Spectrum":
+        """`weighed` is the layer's weights by tap, after `Moments.weighed`."""
         if not np.isfinite(covariance).all():
             raise KancError("the model gives NaN or infinity on the data. Check the data's scale.")
         covariance = covariance[:, apart:, apart:]
         size = covariance.shape[1]
         level = np.trace(covariance, axis1=1, axis2=2).clip(min=0)[:, None, None] / size
         ridge = _OWN_RIDGE * level + _COMMON_RIDGE * level.mean() + 1e-12
-        weight = by_tap(layer)[:, :, apart:] * np.sqrt(sensitivity + 1e-30)[:, None, None, None]
-        weight = layer.by_input(weight).transpose(1, 2, 0, 3).reshape(layer.inputs, size, -1)
+        weight = layer.by_input(weighed[:, :, apart:]).transpose(1, 2, 0, 3)
+        weight = weight.reshape(layer.inputs, size, -1)
         return cls(layer, apart, covariance + ridge * np.eye(size), weight @ weight.swapaxes(1, 2))
 
     def best(self, count: int, shared: bool) -> Array:

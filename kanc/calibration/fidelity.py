@@ -15,6 +15,7 @@ from kanc.calibration.outputs import (
     spreads,
     threshold,
 )
+from kanc.calibration.pooling import pooled_loss
 from kanc.ir.arrays import Array
 from kanc.ir.errors import KancError
 from kanc.ir.signature import Signature
@@ -22,6 +23,7 @@ from kanc.ir.signature import Signature
 # Estimates without unseen labels run low, since the source is surer of its own training rows
 # than of new ones. docs/passes.md explains both methods.
 _ESTIMATE_MARGIN, _SHIFT_MARGIN = 1.5, 3.0
+_AGREEMENT = 2.0  # standard errors
 _DOUBTFUL_ROWS = 5
 _ROWS_FOR_A_SPREAD = 20
 _UNKNOWN = Signature()
@@ -147,6 +149,20 @@ class Judge:
         # Few or no changed rows do not show that none would change: allow for one more.
         noise = math.hypot(_standard_error(losses), 1 / len(losses))
         return Drop(100 * float(losses.mean()), 100 * noise, method, bias)
+
+    def estimate(self, outputs: Array, unseen: bool) -> Drop:
+        """The loss to expect on new rows: as `drop`, with less noise where labels allow that."""
+        drop, cut = self.drop(outputs, unseen), self.signature.threshold
+        usual_cut = cut in (None, threshold(self.source))
+        if self.classes is None or not unseen or not usual_cut or not np.isfinite(outputs).all():
+            return drop
+        answers = self.choices(self.source), self.choices(outputs)
+        value, noise = (100 * x for x in pooled_loss(self.source, outputs, answers, self.classes))
+        noise = math.hypot(noise, 100 / len(outputs))
+        # The two differ by chance, but only so far. Past that, the pooled model does not hold.
+        if noise < drop.noise and abs(value - drop.value) < _AGREEMENT * drop.noise:
+            return Drop(value, noise, "estimated from labels and both models' scores")
+        return drop
 
     @property
     def is_too_sure(self) -> bool:

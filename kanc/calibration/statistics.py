@@ -18,6 +18,8 @@ from kanc.progress import track
 
 _SAMPLES_PER_ROW = 8  # of a convolution's positions
 _OCCUPIED = 1e-6
+_MOST_COUPLED = 1024  # outputs
+_SHRINKAGE = 0.1  # of the coupling towards its diagonal, which is better known
 
 
 @dataclass(frozen=True)
@@ -28,11 +30,35 @@ class Moments:
     covariance: Array  # [groups, in, slots, slots], averaged over the taps
     occupancy: Array  # [groups, in, slots]: the share of samples where a feature is not zero
     sensitivity: Array  # [out]: mean square of the model outputs' gradient in this output
+    coupling: Array | None = None  # [out, out]: its whole matrix, for a layer of one group
+    reach: float = 1.0  # what an error at all of a row's positions does, over one at a single place
+
+    def weighed(self, weight: Array, kept: Array | slice = slice(None)) -> Array:
+        """`weight` [out, ...], turned so that plain squares count as the model's outputs feel them.
+
+        `kept` says which of the measured outputs it has.
+        """
+        flat, own = weight.reshape(len(weight), -1), self.sensitivity[kept] + 1e-30
+        if self.coupling is None:
+            return np.asarray(flat * np.sqrt(own)[:, None]).reshape(weight.shape)
+        matrix = (1 - _SHRINKAGE) * self.coupling[kept][:, kept] + _SHRINKAGE * np.diag(own)
+        return np.asarray(np.linalg.cholesky(matrix).T @ flat).reshape(weight.shape)
 
 
 class _Sums:
     def __init__(self) -> None:
         self.parts: list[Tensor] = []
+        self.coherent = self.scattered = 0.0
+
+    def add_reach(self, output: Tensor, gradient: Tensor, axis: int) -> None:
+        """Another unit's values stand in for an error, being as alike between positions."""
+        output, gradient = (
+            each.detach().movedim(axis, 1).reshape(len(each), each.shape[axis], -1).double()
+            for each in (output, gradient)
+        )
+        effect = gradient * (output - output.mean((0, 2), keepdim=True)).roll(1, 1)
+        self.coherent += float(effect.sum(2).square().sum())
+        self.scattered += float(effect.square().mean(2).sum())
 
     def add(self, features: Tensor, gradient: Tensor) -> None:
         flat = features.permute(0, 2, 3, 1, 4).flatten(3).double()  # [groups, in, slots, n]
@@ -43,15 +69,18 @@ class _Sums:
             (flat.abs() > _OCCUPIED).sum(-1) / features.shape[-1],
             gradient.double().square().sum(1).flatten(),
         ]
+        if len(gradient) == 1 and gradient.shape[2] <= _MOST_COUPLED:
+            parts.append((gradient[0].mT @ gradient[0]).double())
         self.parts = (
             [a + b for a, b in zip(self.parts, parts, strict=True)] if self.parts else parts
         )
 
     def moments(self) -> Moments:
         count, *sums = (total(part) for part in self.parts)
-        mean, square, occupancy, sensitivity = (array(part / count) for part in sums)
+        mean, square, occupancy, sensitivity, *coupling = (array(part / count) for part in sums)
         covariance = square - mean @ mean.swapaxes(-1, -2) / mean.shape[-1]
-        return Moments(mean, covariance, occupancy, sensitivity)
+        reach = self.coherent / self.scattered if self.scattered > 0 else 1.0
+        return Moments(mean, covariance, occupancy, sensitivity, next(iter(coupling), None), reach)
 
 
 def measure(
@@ -80,7 +109,8 @@ def measure(
         outputs = [output for _, output in seen.values()]
         # No gradient reaches a layer that only chooses the entries of a table.
         gradients = torch.autograd.grad(y.requires_grad_(), outputs, signs, materialize_grads=True)
-        for (name, (inputs, _)), gradient in zip(seen.items(), gradients, strict=True):
+        for (name, (inputs, output)), gradient in zip(seen.items(), gradients, strict=True):
+            sums[name].add_reach(output, gradient, graph.layers[name].axis(output.ndim - 1) + 1)
             design = Design(graph.layers[name], inputs, _SAMPLES_PER_ROW * len(rows), seed + number)
             sampled = design.at_samples(gradient)
             for samples, features in design.chunks():

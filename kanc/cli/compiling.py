@@ -33,6 +33,10 @@ MaxBytes = Annotated[
 Seconds = Annotated[
     float | None, Option("--time", metavar="SECONDS", help="How long to search. By default, 420.")
 ]
+Minimize = Annotated[
+    flags.GoalName | None,
+    Option(help="What --max-drop is spent on: the size (the default), or the time on the target."),
+]
 Output = Annotated[
     Path | None,
     Option("--output", "-o", help="A .onnx (the default), .pt2 or .kanc file, or a folder."),
@@ -106,6 +110,7 @@ def compile_model(
     max_drop: MaxDrop = None,
     max_bytes: MaxBytes = None,
     seconds: Seconds = None,
+    minimize: Minimize = None,
     output: Output = None,
     target: Target = None,
     report: Report = None,
@@ -143,7 +148,7 @@ def compile_model(
 
     keywords |= target_flags.given(ctx, to_write(target, output))
     keywords |= {"input_shape": flags.shape(input_shape), "assume": pairs(assume or ())}
-    keywords["task"] = task and task.value
+    keywords |= {"task": task and task.value, "minimize": minimize and minimize.value}
     done = build(**keywords)
     if done.report:
         if print_ir:

@@ -18,6 +18,11 @@ class TaskName(StrEnum):
     regress = "regress"
 
 
+class GoalName(StrEnum):
+    bytes = "bytes"
+    time = "time"
+
+
 InputShape = Annotated[
     str | None,
     Option(

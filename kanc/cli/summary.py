@@ -17,10 +17,10 @@ def print_section(section: "Section") -> None:
 
 def print_summary(report: dict[str, Any]) -> None:
     from kanc.ir.signature import Signature
-    from kanc.reports.description import before_and_after
+    from kanc.reports.description import before_and_after, real_figures, where_measured
     from kanc.reports.writing import sections
 
-    measured, artifact = report["measured"], report["artifact"]
+    measured, artifact = real_figures(report), report["artifact"]
     table(["", "before", "after"], before_and_after(report))
     for section in sections(report):
         print_section(section)
@@ -28,13 +28,10 @@ def print_summary(report: dict[str, Any]) -> None:
     for heading, text in Signature.from_json(report["result"]["signature"]).summary():
         if heading not in ("task", "labels", "inputs expected"):
             say(f"{heading.capitalize()}: {text}")
-    if measured:
-        say(f"Measured on {measured['rows']:,} rows: {measured['on']}.")
-        if measured["task"] == "classify" and not measured["drop_method"].endswith("on labels"):
-            say(
-                f"Accuracy lost on new rows: {measured['drop']:.2f} points, "
-                f"{measured['drop_method']}."
-            )
+    if where := where_measured(report):
+        say(where)
+    if measured.get("task") == "classify" and not measured["drop_method"].endswith("on labels"):
+        say(f"Accuracy lost on new rows: {measured['drop']:.2f} points, {measured['drop_method']}.")
     if report["recipe"]:
         say(f"Recipe: {report['recipe']}" + (f" (seed {report['seed']})" if report["seed"] else ""))
     error = artifact["error"]

@@ -54,9 +54,27 @@ def quality(metric: str, value: float) -> str:
     return f"{value:.2f}%" if metric == "accuracy" else f"{value:.4g}"
 
 
+def size_ratio(report: dict[str, Any]) -> str:
+    ratio = report["smaller"]
+    if abs(ratio - 1) < 0.05:
+        return "about the same size"
+    return f"{ratio:.1f}x smaller" if ratio > 1 else f"{1 / ratio:.1f}x larger"
+
+
+def real_figures(report: dict[str, Any]) -> dict[str, Any]:
+    """How a model does on random rows says nothing of how it does on real ones."""
+    return {} if report["measured"].get("invented") else dict(report["measured"])
+
+
+def where_measured(report: dict[str, Any]) -> str:
+    if measured := real_figures(report):
+        return f"Measured on {measured['rows']:,} rows: {measured['on']}."
+    return "The loss was not measured: pass --eval or --data to see it." if report["recipe"] else ""
+
+
 def before_and_after(report: dict[str, Any]) -> list[list[str]]:
     """The rows of the table that sums up a compile."""
-    sides, measured = (report["source"], report["result"]), report["measured"]
+    sides, measured = (report["source"], report["result"]), real_figures(report)
     before, after = (
         {layer["name"]: layer_shape(layer) for layer in side["layers"]} for side in sides
     )
@@ -70,6 +88,8 @@ def before_and_after(report: dict[str, Any]) -> list[list[str]]:
         ("rho_bit", ".4f"),
     ):
         rows.append([key.replace("t_by", "t by"), *(format(side[key], form) for side in sides)])
+    rows.append(["bytes as .kanc", *(f"{side['kanc_bytes']:,}" for side in sides)])
+    rows.append(["size", "", size_ratio(report)])
     each = measured.get("outputs", [])
     if (metric := measured.get("metric")) and len(each) < 2:
         rows.append([metric, *(quality(metric, measured[side]) for side in ("source", "result"))])

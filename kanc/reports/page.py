@@ -15,10 +15,11 @@ from kanc.ir.graph import Graph
 from kanc.ir.layers import Edges, Kan, Layer
 from kanc.ir.signature import Signature
 from kanc.pipeline.context import Context
-from kanc.reports.description import before_and_after, layer_shape
+from kanc.reports.description import before_and_after, layer_shape, size_ratio, where_measured
 
 _MOST_LAYERS = 24
 _EDGES, _POINTS, _ROWS = 6, 60, 128
+_LABEL_WIDTH, _LABEL_HEIGHT = 60, 18  # the room that an axis label needs
 _MOST_CELLS = 1024  # along a strip of flags; more are averaged
 
 
@@ -47,6 +48,8 @@ def render(report: dict[str, Any], sections: list[Section], context: Context, re
         sections=sections,
         signature=Signature.from_json(report["result"]["signature"]).summary(_MOST_CELLS),
         table=before_and_after(report),
+        ratio=size_ratio(report),
+        measured_on=where_measured(report),
         frontier=_frontier(report),
         layers=layers[:_MOST_LAYERS],
         more=max(0, len(layers) - _MOST_LAYERS),
@@ -185,10 +188,22 @@ def _frontier(report: dict[str, Any]) -> dict[str, Any] | None:
             for trial in trials
         ],
         "line": _points([across(s) for s, _ in best], [down(d) for _, d in best]),
-        "sizes": [
-            (across(m), f"{m / 1e3:g} kB" if m < 1e6 else f"{m / 1e6:g} MB")
-            for m in marks
-            if low < math.log(m) < high
-        ],
-        "drops": [(down(m), f"{m:g}") for m in (0, *marks) if m == 0 or worst / 100 < m <= worst],
+        "sizes": _spaced(
+            [
+                (across(m), f"{m / 1e3:g} kB" if m < 1e6 else f"{m / 1e6:g} MB")
+                for m in marks
+                if low < math.log(m) < high
+            ],
+            _LABEL_WIDTH,
+        ),
+        "drops": _spaced([(down(m), f"{m:g}") for m in (0, *marks) if m <= worst], _LABEL_HEIGHT),
     }
+
+
+def _spaced(labels: Sequence[tuple[float, str]], room: float) -> list[tuple[float, str]]:
+    """Those that fit along an axis, the powers of ten before the rest."""
+    kept: list[tuple[float, str]] = []
+    for place, text in sorted(labels, key=lambda label: any(digit in label[1] for digit in "25")):
+        if all(abs(place - other) >= room for other, _ in kept):
+            kept.append((place, text))
+    return sorted(kept)

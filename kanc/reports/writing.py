@@ -9,6 +9,7 @@ from kanc.backends.base import Section
 from kanc.backends.notes import NOTES
 from kanc.backends.registry import backends
 from kanc.ir.errors import KancError
+from kanc.ir.file import to_bytes
 from kanc.ir.graph import Graph
 from kanc.pipeline.context import Context
 from kanc.reports.description import describe
@@ -33,10 +34,11 @@ def collect(
     context: Context, result: Graph, artifact: dict[str, Any], measured: dict[str, Any]
 ) -> dict[str, Any]:
     """A back end's facts under its own name get a place of their own."""
-    target = artifact["kind"]
+    target, sizes = artifact["kind"], [len(to_bytes(graph)) for graph in (context.source, result)]
     report = {
-        "source": describe(context.source),
-        "result": describe(result),
+        "source": describe(context.source) | {"kanc_bytes": sizes[0]},
+        "result": describe(result) | {"kanc_bytes": sizes[1]},
+        "smaller": sizes[0] / sizes[1],
         "recipe": ",".join(filter(None, context.recipe)),
         "seed": context.seed,
         "artifact": {key: value for key, value in artifact.items() if key != target},

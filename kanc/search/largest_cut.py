@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
+from kanc.calibration.scores import share_of
 from kanc.ir.cost import total_cost
 from kanc.ir.errors import log
 from kanc.ir.graph import Graph
+from kanc.ir.layers import Kan
 from kanc.pipeline.base import Pass
 from kanc.pipeline.context import Context
 from kanc.progress import track
-from kanc.search.space import Space, term_ladder
+from kanc.search.space import Space, ladder
 from kanc.search.trials import Trials
 
 Cut = Callable[[int | None, float | None], tuple[Pass, Graph]]  # by k and keep; None cuts nothing
@@ -18,16 +22,22 @@ _KEEPS = (1.0, 0.75, 0.5, 0.375, 0.25, 0.1875, 0.125, 0.0625)
 _MOST_TRIALS = 14
 
 
+def weights_left(space: Space, k: int, keep: float) -> float:
+    widths = np.array([*(share_of(keep, width) for width in space.whole[:-1]), space.whole[-1]])
+    return sum(
+        float(space.sizes(name, widths)[0])
+        * op.weight.size
+        * min(1, (op.first_term + k) / op.slots)
+        for name, op in space.layers.items()
+    )
+
+
 def largest_cut(cut: Cut, graph: Graph, context: Context) -> Graph:
     """Bisect a grid of (k, keep) by cost. A failure also rules out every harsher pair."""
     trials, space = Trials(context, _BUDGETS[context.task], errors=1), Space(graph)
-    most = max(space.terms.values(), default=0)
-    keeps = _KEEPS if space.widths else _KEEPS[:1]
-    cost = {
-        (k, keep): space.weight_bits(space.uniform(k, keep))
-        for k in term_ladder(most)
-        for keep in keeps
-    }
+    most = max((op.terms for op in graph.layers.values() if isinstance(op, Kan)), default=0)
+    keeps = _KEEPS if space.units.hidden else _KEEPS[:1]
+    cost = {(k, keep): weights_left(space, k, keep) for k in ladder(most) for keep in keeps}
     candidates = sorted(
         (pair for pair in cost if cost[pair] < cost[most, 1.0]), key=cost.__getitem__
     )

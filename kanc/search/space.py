@@ -1,96 +1,148 @@
-"""The choices that a search makes for each layer."""
+"""The choices that a search makes, and what each costs in bytes or in time."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
 
-from kanc.calibration.scores import share_of
+import numpy as np
+
+from kanc.ir.arrays import Array
+from kanc.ir.cost import mixing_size, products
 from kanc.ir.graph import Graph, source_layer
-from kanc.ir.layers import FLOAT_BITS, Kan
+from kanc.ir.layers import FLOAT_BITS, Edges, Kan, Layer
 from kanc.ir.rewrites.units import find_units, first_layers
+from kanc.search.timing import Rates, rates_for
 
-Knob = tuple[str, str]  # k, base, width, inputs or bits, and the layer
-Setting = Mapping[Knob, int]
+Goal = Literal["bytes", "time"]
 
-_WIDTHS = (FLOAT_BITS, 8, 6, 5, 4, 3, 2)
-INPUTS: Knob = ("inputs", "")
-_SHRINK = 0.75
+_BITS = (FLOAT_BITS, 8, 7, 6, 5, 4, 3, 2)
+_NOTCH = 0.94  # from one width to the next
+_OUTPUT_BYTES = 8  # a bias and a scale
+_RANGE_BYTES, _TABLE_BYTES = 8, 512  # of an integer layer's input, and of one feature's table
 
 
-def term_ladder(most: int) -> list[int]:
+@dataclass(frozen=True)
+class Form:
+    """How a layer is stored."""
+
+    k: int | None  # features mixed for each input; None leaves them as they are
+    shared: bool
+    bits: int
+
+
+@dataclass(frozen=True)
+class Setting:
+    forms: Mapping[str, Form]  # by source layer
+    widths: tuple[int, ...]  # by stage
+
+
+def ladder(most: int) -> list[int]:
     """Every small count, then steps of about a fifth, up to `most`."""
-    ladder = [min(1, most)]
-    while ladder[-1] < most:
-        ladder.append(min(most, max(ladder[-1] + 1, round(ladder[-1] * 1.2))))
-    return ladder
+    counts = [min(1, most)]
+    while counts[-1] < most:
+        counts.append(min(most, max(counts[-1] + 1, round(counts[-1] * 1.2))))
+    return counts
+
+
+def ingredients(layer: Layer) -> int:
+    """The functions of each input that a mix of this layer would evaluate."""
+    if not isinstance(layer, Kan) or layer.basis is None:
+        return layer.slots
+    if layer.mixing is not None:
+        return layer.first_term + int(layer.mixing.codes.shape[2])
+    return layer.first_term + layer.basis.terms
 
 
 class Space:
-    def __init__(self, graph: Graph) -> None:
-        self.graph, self.units = graph, find_units(graph)
-        layers = graph.layers
-        with_basis = {n: op for n, op in layers.items() if isinstance(op, Kan) and op.basis}
-        self.terms = {source_layer(name): op.terms for name, op in with_basis.items()}
-        self.widths = {source_layer(name): layers[name].outputs for name in self.units.hidden}
-        self.first = first_layers(graph)
-        self.whole: Setting = {
-            **{("k", name): count for name, count in self.terms.items()},
-            **{("base", source_layer(name)): op.first_term for name, op in with_basis.items()},
-            **{("width", name): count for name, count in self.widths.items()},
-            **{("bits", source_layer(name)): op.bits for name, op in layers.items()},
-            INPUTS: max((layers[name].inputs for name in self.first), default=1),
-        }
+    """A stage is a set of units that are cut together. The last stage is the model's inputs."""
 
-    def uniform(self, k: int, keep: float, bits: int = FLOAT_BITS) -> Setting:
-        most = {"k": k, "bits": bits}
-        return {
-            (kind, name): share_of(keep, value)
-            if kind == "width"
-            else min(value, most.get(kind, value))
-            for (kind, name), value in self.whole.items()
-        }
+    def __init__(
+        self, graph: Graph, goal: Goal = "bytes", integer: bool = False, rates: Rates | None = None
+    ) -> None:
+        self.rates = rates or rates_for(integer)
+        self.graph, self.goal, self.integer = graph, goal, integer
+        self.layers, self.units, self._products = graph.layers, find_units(graph), products(graph)
+        first, stages = first_layers(graph), self.units.stages()
+        self.stage_of = {name: at for at, (names, _) in enumerate(stages) for name in names}
+        self.whole = (
+            *(max(self.layers[name].outputs for name in names) for names, _ in stages),
+            max((self.layers[name].inputs for name in first), default=1),
+        )
+        # [stages]: the share of a layer's inputs, and of its outputs, that lies in each.
+        self.reads, self.writes = (
+            {
+                name: np.array([*(np.isin(held, units).mean() for _, units in stages), 0.0])
+                for name, held in side.items()
+            }
+            for side in (self.units.read, self.units.written)
+        )
+        for name in first:
+            self.reads[name][-1] = 1
+        self.parts: dict[str, list[str]] = {}
+        for name in self.layers:
+            self.parts.setdefault(source_layer(name), []).append(name)
 
-    def share(self, setting: Setting, knob: Knob) -> float:
-        return round(setting[knob] / self.whole[knob], 5) if knob in setting else 1.0
+    def apart(self, name: str) -> int:
+        """1 where a layer's base has an operand of its own, and so cannot be mixed in."""
+        return len(self.graph.by_name[name].inputs) - 1
 
-    def weight_bits(self, setting: Setting) -> float:
-        """About how many bits the weights would take."""
-        shares = {
-            name: self.share(setting, ("width", source_layer(name))) for name in self.graph.layers
-        }
-        of_unit = {
-            int(u): shares[name]
-            for name in self.units.hidden
-            for u in self.units.written[name]
-            if u
-        }
-        total = 0.0
-        for name, op in self.graph.layers.items():
-            layer, read = source_layer(name), self.units.read[name].tolist()
-            inputs = sum(of_unit.get(unit, 1.0) for unit in read) * (
-                self.share(setting, INPUTS) if name in self.first else 1
+    def mixes(self, name: str, k: int | None) -> bool:
+        layer = self.layers[name]
+        return isinstance(layer, Kan) and layer.terms > 0 and k is not None and k < layer.slots
+
+    def forms(self, source: str) -> list[Form]:
+        """The layer as it is comes first."""
+        names = self.parts[source]
+        counts = [
+            k
+            for k in ladder(max(self.layers[name].slots for name in names))
+            if any(self.mixes(name, k) for name in names) and k > max(map(self.apart, names))
+        ]
+        now = max(self.layers[name].bits for name in names)
+        now = min(now, 8) if self.integer else now
+        # Narrower weights are multiplied no faster.
+        widths = [now] if self.goal == "time" else [bits for bits in _BITS if bits <= now]
+        mixes = [(None, False), *((k, shared) for k in counts for shared in (False, True))]
+        return [Form(k, shared, bits) for k, shared in mixes for bits in widths]
+
+    def widths(self, stage: int) -> Array:
+        """Ascending."""
+        notches = np.arange(math.log(self.whole[stage]) / -math.log(_NOTCH) + 1)
+        return np.unique(np.rint(self.whole[stage] * _NOTCH**notches).clip(min=1).astype(int))
+
+    def shares(self, name: str, widths: Array) -> tuple[Array, Array]:
+        """Of a layer's inputs and of its outputs, for `widths` [..., stages]."""
+        gone = 1 - widths / self.whole
+        return 1 - gone @ self.reads[name], 1 - gone @ self.writes[name]
+
+    def sizes(self, name: str, widths: Array) -> Array:
+        """[..., 4]: the shares of its edges, inputs and outputs that a layer keeps, and 1."""
+        inputs, outputs = self.shares(name, widths)
+        edges = outputs if self.layers[name].is_depthwise else inputs * outputs
+        return np.stack([edges, inputs, outputs, np.ones_like(edges)], -1)
+
+    def charges(self, name: str, form: Form) -> Array:
+        """[4]: what a layer costs in this form, for each entry of `sizes`."""
+        layer, mixed = self.layers[name], self.mixes(name, form.k)
+        slots = form.k if mixed and form.k else layer.slots
+        integer = self.integer and isinstance(layer, Kan)
+        if self.goal == "time":
+            evaluated = ingredients(layer) if mixed or layer.mixing else slots
+            return self.rates.charges(
+                self.graph, name, self._products[name] * slots / layer.slots, slots, evaluated
             )
-            slots = min(
-                op.slots, setting.get(("k", layer), op.slots) + setting.get(("base", layer), 0)
-            )
-            total += (
-                op.outputs
-                * shares[name]
-                * inputs
-                / op.groups
-                * slots
-                * op.taps
-                * setting["bits", layer]
-            )
-        return total
-
-    def moves(self, setting: Setting) -> Iterator[tuple[Knob, Setting]]:
-        """Each knob turned down one notch."""
-        for (kind, name), value in setting.items():
-            if kind == "bits":
-                lower = next((bits for bits in _WIDTHS if bits < value), value)
-            elif kind in ("k", "base"):
-                slots = setting["k", name] + setting["base", name]
-                lower = int(value * _SHRINK) if slots > 1 else value
-            else:
-                lower = max(1, int(value * _SHRINK))
-            if lower < value:
-                yield (kind, name), {**setting, (kind, name): lower}
+        edges = layer.weight.size // layer.slots * slots * min(form.bits, layer.bits) / 8
+        own = common = 0.0
+        if isinstance(layer, Edges):
+            edges += sum(table.nbytes for table in layer.tables.values())
+        elif isinstance(layer, Kan) and layer.basis is not None:
+            own = sum(t.nbytes for t in layer.basis.tables.values() if len(t) > 1)
+        if mixed:
+            each = slots * (ingredients(layer) + 1 + integer * _TABLE_BYTES)
+            own, common = (own, each) if form.shared else (own + each * layer.inputs, 0)
+        else:
+            own += mixing_size(layer)
+            common = integer * slots * _TABLE_BYTES
+        own += integer * _RANGE_BYTES * layer.inputs
+        return np.array([edges, own, _OUTPUT_BYTES * layer.outputs, common])

@@ -4,6 +4,9 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
 
 from kanc.calibration import ranks
 from kanc.calibration.fidelity import Drop
@@ -14,6 +17,7 @@ from kanc.ir.rewrites.gathering import compact_graph
 from kanc.pipeline.base import Pass
 from kanc.pipeline.context import Context
 
+_HARMFUL = 0.5  # a first guess at the points lost for each point of answers changed
 _FEWEST_ROWS, _ENOUGH_ROWS = 20, 100
 _ROOM = 2  # times the least noise, for a budget that lets a few answers change
 
@@ -39,7 +43,7 @@ class Trials:
         # A standard error is itself uncertain on few rows, and on very few it says nothing.
         self.errors = errors * (1 + _ENOUGH_ROWS / len(self.rows) / 2)
 
-        self.deadline = time.monotonic() + seconds
+        self.seconds, self.deadline = seconds, time.monotonic() + seconds
         # The noise of a candidate that changes nothing is the least that any can have.
         floor = self.judge.drop(self.judge.source, context.val is not None).bound(self.errors)
         self.is_hopeless = budget < math.inf and (len(self.rows) < _FEWEST_ROWS or floor > budget)
@@ -85,7 +89,7 @@ class Trials:
     def assess(self, recipe: Sequence[Pass], graph: Graph) -> Trial:
         small = compact_graph(graph)
         outputs = self.context.predict(small, self.rows.x)
-        drop = ranks.agreed(self.judge.drop(outputs, self.context.val is not None))
+        drop = ranks.agreed(self.judge.estimate(outputs, self.context.val is not None))
         spec = ",".join(map(str, recipe))
         whole = replace(small, recipe=",".join(filter(None, [*self.context.recipe, spec])))
         size, distortion = len(to_bytes(whole)), ranks.agreed(self.judge.distortion(outputs))
@@ -101,6 +105,28 @@ class Trials:
             }
         )
         return trial
+
+    def use(self, trial: Trial) -> float:
+        """The share of the budget that a trial takes, its allowance for noise included."""
+        used = trial.drop.bound(self.errors) / max(self.budget, 1e-9)
+        return used if trial.within else max(used, 1.001)
+
+    @cached_property
+    def tolerance(self) -> float:
+        """The squared error of a row, in the prices' units, at which noise takes the budget."""
+        judge, source = self.judge, self.judge.source
+        if judge.task == "regress":
+            unit = 1.0 if self.context.spread is None else self.context.spread
+            return float(np.square(self.budget / 100 * judge.spread / unit).sum())
+        noise = np.random.default_rng(self.context.seed).normal(size=source.shape)
+        size = float(judge.spread.mean())
+        while size > 1e-4 * judge.spread.mean():
+            # A cut changes answers by chance, and those that were right become wrong more often.
+            changed = (judge.choices(source + size * noise) != judge.choices(source)).mean()
+            if 100 * changed * _HARMFUL <= self.budget:
+                break
+            size *= 0.9
+        return size**2 * int(source[0].size)
 
     def describe(self, trial: Trial) -> str:
         rows = "--val" if self.context.val is not None else "the data, held out"

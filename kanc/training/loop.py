@@ -1,6 +1,7 @@
 """The training loop: Adam with a cosine schedule, data-parallel under torchrun, and resumable."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -34,6 +35,21 @@ class Plan:
     seed: int
     device: str
     gate_rate: float = 0.0
+
+
+@torch.enable_grad()
+def seconds_per_step(graph: Graph, batch: Array, device: str) -> float:
+    """Timed on a copy of the model, which learns nothing."""
+    model, x = Trainable(graph).to(device), tensor(ranks.my_share(batch)).to(device)
+    optimizer, times = torch.optim.Adam(model.parameter_groups(0, 0), fused=True), [0.0]
+    while len(times) < 4 or (sum(times) < 0.2 and len(times) < 20):
+        began = time.monotonic()
+        loss = model(x).sum()
+        loss.backward()
+        optimizer.step()
+        loss.item()  # waits for the device
+        times.append(time.monotonic() - began)
+    return ranks.agreed(float(np.median(times[2:])))
 
 
 class Trainer:

@@ -113,7 +113,7 @@ def test_active_terms_are_found_among_the_kept_ones(target, kind, kernel):
     layer = kan(bspline(knots, 3), rng.normal(size=(2, INPUTS, 43, *kernel)), window=window)
     graph = Value(Builder((INPUTS, *[4] * len(kernel)))).then(layer).finish()
     graph, x = kanc.compile(graph, "harden:k=36,compact"), rows_for(graph)
-    assert all(kept.basis.is_sparse(kept.terms) for kept in graph.layers.values())
+    assert all(kept.branches()[-1].is_sparse for kept in graph.layers.values())
     assert_close(predict(target, graph, x), interpret(graph, x), 2e-5)
     assert predict(target, graph, x[:0]).shape == (0, *graph.output_shape)
 

@@ -136,8 +136,9 @@ def test_channels_are_cut_through_a_depthwise_layer(rows):
     found = [(op.inputs, op.outputs, op.groups, op.mask) for op in small.layers.values()]
     assert found[:3] == [(3, 6, 1, None), (6, 6, 6, None), (6, 4, 1, None)]
     space = Space(graph)
-    halved = {**space.whole, ("width", "0"): 6}
-    assert space.weight_bits(halved) == 8 * total_cost(small).weight_bytes
+    widths = np.array([6, *space.whole[1:]])
+    edges = [space.sizes(name, widths)[0] * op.weight.size for name, op in space.layers.items()]
+    assert sum(edges) == total_cost(small).weights
 
 
 def test_a_cut_takes_as_many_channels_from_each_group():

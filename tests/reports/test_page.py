@@ -2,10 +2,13 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+import pytest
 from conftest import EXAMPLES
 
 import kanc
 from kanc.ir.graph import Graph, Node
+from kanc.reports.page import _frontier
 
 
 def test_the_page_is_whole_self_contained_and_escaped(cli, digits):
@@ -33,3 +36,28 @@ def test_the_page_is_whole_self_contained_and_escaped(cli, digits):
     assert all(
         text in page for text in ("Hardware estimate", "harden:k=", "term 7", "64 -&gt; 48, k=8")
     )
+
+
+def test_random_rows_give_no_figure_and_no_warning(cli):
+    done = cli(
+        "compile", EXAMPLES / "digits.pt", "--passes", "harden,compact,int2", "--report", "r.html"
+    )
+    for text in (done.output, Path("r.html").read_text()):
+        assert "The loss was not measured" in text
+        assert not re.search("% of|Measured on|is large", text)
+
+
+def test_the_terminal_and_the_page_give_the_ratio_of_the_files(cli, digits):
+    model = kanc.export(digits, "dense.kanc")
+    done = cli("compile", model, "--passes", "int4", "-o", "m.kanc", "--report", "r.html")
+    ratio = f"{model.stat().st_size / Path('m.kanc').stat().st_size:.1f}x smaller"
+    for text in (done.output, Path("r.html").read_text()):
+        assert set(re.findall(r"[\d.]+x \w+", text)) == {ratio}
+
+
+@pytest.mark.parametrize(("largest", "worst"), [(2e3, 0.1), (1e5, 3), (9e6, 88), (1e10, 1e4)])
+def test_axis_labels_keep_apart(largest, worst):
+    trials = [{"bytes": 1000, "drop": worst}, {"bytes": largest, "drop": 0}]
+    plot = _frontier({"frontier": [t | {"recipe": ""} for t in trials], "recipe": ""})
+    for axis, font in (("sizes", 7 * len("500 kB")), ("drops", 13)):
+        assert np.diff([place for place, _ in plot[axis]]).min() > font

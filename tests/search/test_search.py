@@ -1,3 +1,4 @@
+import itertools
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -6,24 +7,28 @@ import numpy as np
 import pytest
 import torch
 from conftest import EXAMPLES
-from graphs import assert_close, random_graph, rows_for
+from graphs import assert_close, mixed_graph, random_graph, rows_for
 from references import Spline
 from torch import nn
 
 import kanc
 from kanc.calibration.fidelity import Judge
+from kanc.ir.cost import products, total_cost
 from kanc.ir.evaluators.interpreter import interpret
 from kanc.ir.file import to_bytes
 from kanc.passes.search import recipe_for
-from kanc.search import descent
-from kanc.search.space import Space
+from kanc.pipeline.context import begin
+from kanc.search import hunt
+from kanc.search.allotment import Allotter
+from kanc.search.prices import losses
+from kanc.search.space import Form, Setting, Space
 
 NO_LIMIT = 1e6  # seconds, so that no test depends on the machine's speed
 
 
 @pytest.fixture(autouse=True)
 def _brief_distillations(monkeypatch):
-    monkeypatch.setattr(descent, "_MOST_STEPS", 60)
+    monkeypatch.setattr(hunt, "_MOST_STEPS", 60)
 
 
 @pytest.fixture(scope="module")
@@ -94,18 +99,94 @@ def test_too_few_rows_are_called_out(digits, train):
         )
 
 
+def priced(graph, rows, **space):
+    graph, context = begin(graph, rows, task="regress")
+    found = Space(graph, **space)
+    return Allotter(found, losses(found, context)), context
+
+
+def carried_out(allotter, context, setting):
+    return kanc.Pipeline(recipe_for(allotter.space, setting)).apply(allotter.space.graph, context)
+
+
 @pytest.mark.parametrize("seed", range(8))
-def test_every_move_is_a_valid_smaller_recipe(seed):
-    graph, rng = random_graph(seed), np.random.default_rng(seed)
-    space = Space(graph)
-    setting = space.whole
-    for _ in range(25):
-        moves = [new for _, new in space.moves(setting)] or [setting]
-        setting = moves[rng.integers(len(moves))]
-    small = kanc.compile(graph, str(kanc.Pipeline(recipe_for(space, setting))), rows_for(graph, 60))
-    assert sum(op.weight.size * op.bits for op in small.layers.values()) < space.weight_bits(
-        space.whole
-    )
+def test_any_graph_is_priced_and_cut_to_a_share_of_its_cost(seed):
+    graph = kanc.compile((random_graph if seed % 4 else mixed_graph)(seed), "drop-dead,compact")
+    allotter, context = priced(graph, rows_for(graph, 60))
+    found = [allotter.within_cost(allotter.whole.cost * share) for share in (0.6, 0.2)]
+    assert allotter.whole.loss == 0 <= found[0].loss <= found[1].loss < np.inf
+    assert found[0].cost <= max(allotter.least.cost, 0.6 * allotter.whole.cost)
+    small = carried_out(allotter, context, found[0].setting)
+    assert total_cost(small).weight_bytes <= found[0].cost * 1.1 < allotter.whole.cost
+
+
+@pytest.mark.parametrize(
+    ("form", "width"),
+    [(Form(2, False, 32), 48), (Form(3, True, 32), 48), (Form(4, True, 3), 48), (None, 24)],
+)
+def test_a_price_is_near_the_error_that_the_cut_makes(digits, train, form, width):
+    allotter, context = priced(digits, train["x"])
+    (first, last), whole = digits.layers, Form(None, False, 32)
+    setting = Setting({first: form or whole, last: whole}, (width, 64))
+    price = allotter.losses[first][allotter.forms[first].index(form or whole), -1]
+    price += allotter.losses[last][0, width]
+    small, x = carried_out(allotter, context, setting), context.held_out.x
+    error = np.square((interpret(small, x) - interpret(digits, x)) / context.spread).sum(1).mean()
+    assert price / 3 < error < price * 3
+
+
+def test_an_allotment_is_near_the_best_of_all(regressor):
+    allotter, _ = priced(regressor[0], regressor[1][0])
+    names, space = list(allotter.forms), allotter.space
+    every = []
+    for widths in map(np.array, itertools.product(space.widths(0), space.widths(1))):
+        loss, cost = zip(*(allotter._terms(n, slice(None), widths) for n in names), strict=True)
+        every.append([np.add.outer(*loss).ravel(), np.add.outer(*cost).ravel()])
+    loss, cost = np.concatenate(every, 1)
+    for allowed in np.quantile(loss, [0.02, 0.1, 0.3]):
+        found = allotter.within_loss(allowed)
+        assert found.loss <= allowed
+        assert found.cost <= 1.1 * cost[loss <= allowed].min()
+
+
+def test_a_search_for_time_spends_nothing_on_bits(digits, train, accuracy):
+    found = kanc.compile(digits, data=train, max_drop=4, seconds=NO_LIMIT, minimize="time")
+    assert sum(products(found).values()) < sum(products(digits).values()) / 3
+    assert {layer.bits for layer in found.layers.values()} == {32}
+    assert accuracy(found) > accuracy(digits) - 4
+    with pytest.raises(kanc.KancError, match="Give --max-drop"):
+        kanc.compile(digits, data=train, max_bytes=5000, minimize="time")
+
+
+@pytest.mark.parametrize("during", ["Recover", "Mix"])
+def test_an_interrupt_keeps_the_best_so_far_if_there_is_one(cli, digits, monkeypatch, during):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(getattr(kanc.passes, during), "apply", interrupt)
+    files = (EXAMPLES / "digits.pt", "--data", EXAMPLES / "digits-train.npz", "-o", "m.kanc")
+    done = cli("compile", *files, "--max-drop", 4, "--time", NO_LIMIT, fails=during == "Mix")
+    assert Path("m.kanc").exists() == ("keeps the best model" in done.output) == (during != "Mix")
+    assert during == "Mix" or Path("m.kanc").stat().st_size < len(to_bytes(digits)) / 5
+
+
+@pytest.mark.parametrize("better", [False, True])
+def test_pooled_labels_find_the_true_loss_with_less_noise(better):
+    """Each model sees the true scores through noise of its own, and is overconfident."""
+    rng = np.random.default_rng(0)
+    truth = 3 * rng.normal(size=(120_000, 5))
+    labels = (truth + rng.gumbel(size=truth.shape)).argmax(1)
+    source = 2 * (truth + 0.8 * rng.normal(size=truth.shape))
+    outputs = truth + (0.5 if better else 1.2) * rng.normal(size=truth.shape)
+    true = Judge(source, labels, "classify").drop(outputs, True).value
+    splits = np.split(np.arange(len(labels)), 60)
+    judges = [(Judge(source[rows], labels[rows], "classify"), outputs[rows]) for rows in splits]
+    counted = np.array([judge.drop(y, True).value for judge, y in judges])
+    pooled = [judge.estimate(y, True) for judge, y in judges]
+    values = np.array([drop.value for drop in pooled])
+    assert abs(values.mean() - true) < 0.2 < abs(true)
+    assert values.std() < 0.9 * counted.std()
+    assert np.mean([drop.noise for drop in pooled]) == pytest.approx(values.std(), rel=0.25)
 
 
 def test_the_three_ways_to_measure_a_drop():

@@ -273,8 +273,15 @@ def test_an_interrupted_run_resumes_to_the_same_model(digits, train, monkeypatch
 
 
 @pytest.mark.slow
-def test_two_processes_match_one(digits, train):
-    spec = "harden:k=3:keep=0.5:score=coefficient,refit,train:cost=0:epochs=1,compact"
+@pytest.mark.parametrize(
+    ("spec", "weights", "tolerance"),
+    [
+        ("harden:k=3:keep=0.5:score=coefficient,refit,train:cost=0:epochs=1,compact", 7104, 2e-2),
+        # Each rank draws its own signs for the sensitivities, so the combinations differ a little.
+        ("mix:k=5:share=layer,recover:epochs=1", 5 * (64 * 48 + 48 * 10 + 2 * 10), 5e-2),
+    ],
+)
+def test_two_processes_match_one(digits, train, spec, weights, tolerance):
     launch = [
         sys.executable,
         "-m",
@@ -305,10 +312,12 @@ def test_two_processes_match_one(digits, train):
     )
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Wrote m.kanc") == 1
-    assert json.loads(Path("r.json").read_text())["result"]["weights"] == 7104
+    assert json.loads(Path("r.json").read_text())["result"]["weights"] == weights
     x = train["x"][:50]
     assert_close(
-        interpret(kanc.load("m.kanc"), x), interpret(kanc.compile(digits, spec, train), x), 2e-2
+        interpret(kanc.load("m.kanc"), x),
+        interpret(kanc.compile(digits, spec, train), x),
+        tolerance,
     )
 
 

@@ -1,0 +1,89 @@
+"""The estimate behind `--minimize time`, against timings of many cuts of several models.
+
+The rates are fitted on half of the cuts, and the shipped ones are reported on the other half.
+"""
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import torch
+from common import SCRATCH, arguments, table
+from scipy.optimize import least_squares
+from scipy.stats import spearmanr
+
+import kanc
+from kanc.api.timing import median_times
+from kanc.search.space import Form, Space
+from kanc.search.timing import Rates, rates_for
+
+BATCH = 64
+MODELS = {
+    "spline 784-128-10": lambda: kanc.nn.spline([784, 128, 10]),
+    "gram 256-256-128-10": lambda: kanc.nn.gram([256, 256, 128, 10]),
+    "spline 96-64-24": lambda: kanc.nn.spline([96, 64, 24]),
+    "gram convolutions": lambda: kanc.nn.gram_conv((3, 24, 24), [16, 32, 64], 10),
+}
+CUTS = list(itertools.product(("1", "0.5", "0.2:inputs=0.4"), (1, 2, 4)))
+
+
+def estimate(graph: kanc.Graph, rates: Rates) -> float:
+    space = Space(graph, "time", graph.is_integer, rates)
+    return sum(space.charges(name, Form(None, False, 32)).sum() for name in graph.layers)
+
+
+def timed(model: kanc.Graph, integer: bool, seconds: float) -> list[tuple[kanc.Graph, float]]:
+    x = np.random.default_rng(0).uniform(-1, 1, (256, *model.input_shape)).astype(np.float32)
+    specs = ["", *(f"drop-neurons:keep={keep},mix:k={k}:share=layer" for keep, k in CUTS)]
+    graphs, calls = [], {}
+    for spec in specs:
+        spec = f"{spec},int8,act8:widen=false".lstrip(",") if integer else spec
+        graphs.append(kanc.compile(model, spec, x, task="regress"))
+        name = f"{id(model)}-{len(graphs)}" + ("" if integer else ".onnx")
+        path = kanc.export(graphs[-1], SCRATCH / name, target="c" if integer else None)
+        calls[name] = partial(kanc.runner(path, threads=1), x[:BATCH])
+    return list(zip(graphs, median_times(calls, seconds).values(), strict=True))
+
+
+def errors(runs: list[tuple[kanc.Graph, float]], rates: Rates) -> np.ndarray:
+    """Logarithms. Only ratios within a model matter to the search."""
+    found = np.log([estimate(graph, rates) / seconds for graph, seconds in runs])
+    return found - found.mean()
+
+
+def main() -> None:
+    parser = arguments(__doc__, mnist=False)
+    parser.add_argument("--seconds", type=float, default=0.2, help="time spent on each figure")
+    args = parser.parse_args()
+    torch.manual_seed(0)
+    models = {name: make().to_graph() for name, make in MODELS.items()}
+
+    def rows() -> Iterator[list[object]]:
+        for integer, target in ((False, "float ONNX"), (True, "integer C")):
+            every = {name: timed(model, integer, args.seconds) for name, model in models.items()}
+            for name, runs in every.items():
+                held, rates = runs[1::2], rates_for(integer)
+                seconds = [each for _, each in held]
+                order = spearmanr([estimate(graph, rates) for graph, _ in held], seconds)[0]
+                worst = np.exp(np.abs(errors(held, rates)).max())
+                yield [
+                    target,
+                    name,
+                    f"{max(seconds) / min(seconds):.1f}x",
+                    f"{worst:.2f}x",
+                    f"{order:.2f}",
+                ]
+
+            def misses(rates: np.ndarray, every: dict = every) -> np.ndarray:
+                return np.concatenate([errors(runs[::2], Rates(*rates)) for runs in every.values()])
+
+            fitted = least_squares(misses, [50.0] * 3, bounds=(0, np.inf), x_scale=50).x
+            yield [target, f"fitted here: {Rates(*np.rint(fitted).tolist())}", "", "", ""]
+
+    headings = ["target", "model", "slowest over fastest", "worst error", "rank correlation"]
+    table(f"The time model, at batch {BATCH} on one thread", headings, rows())
+
+
+if __name__ == "__main__":
+    main()

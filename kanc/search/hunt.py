@@ -1,0 +1,279 @@
+"""The search: allot a loss from the prices, distil the result, and correct the next by the last."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+from kanc.calibration import ranks
+from kanc.calibration.outputs import Task
+from kanc.ir.errors import KancError, KancWarning, log, warn
+from kanc.ir.graph import Graph
+from kanc.pipeline.base import Pass
+from kanc.pipeline.training_pass import Learning, Loss
+from kanc.progress import track
+from kanc.search.allotment import Allotment, Allotter
+from kanc.search.space import Goal, Setting, Space
+from kanc.search.trials import Trial, Trials
+
+_SHARES = (1 / 5, 1 / 3, 1 / 2)  # of the time left, for each distillation; then all of it
+_MOST_TURNS = 10
+_MOST_STEPS, _MOST_EPOCHS, _FEWEST_STEPS = 20_000, 50, 30  # of one distillation
+_SLOW_STEP, _ENOUGH_STEPS, _LEAST_BATCH = 0.02, 2000, 32
+_JUDGINGS = 4  # runs of the validation rows that even a short distillation takes
+_MARGIN = 0.92  # of the time left, since the pace varies
+_AIM = 0.93  # of the budget
+_CUTTING = 0.2  # of the time, at most, before the first distillation
+_OPENING = 0.5  # of the loss that noise would be allowed, since a cut's errors do more harm
+_CLOSE = 1.03  # two costs that are not worth another trial between them
+# A first guess at how many times the squared error distillation makes room for. A classifier's
+# budget is in answers, which labels can win back; a regressor must follow its source.
+_REPAIRED = {"classify": 3.0, "regress": 1.5}
+_LEAP = (1.5, 4.0)  # the least and the most that a loss is multiplied by, until it is bracketed
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Candidates come and go, so their notes would only mislead."""
+    before, log.disabled = log.disabled, True
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", KancWarning)
+            yield
+    finally:
+        log.disabled = before
+
+
+@dataclass(frozen=True)
+class Recipes:
+    first: Sequence[Pass]  # exact; they leave the graph compact
+    cut: Callable[[Space, Setting], list[Pass]]
+    distil: type[Learning]
+    last: Sequence[Pass]  # follow every candidate, and make it integer
+
+
+@dataclass(frozen=True)
+class _Result:
+    allotment: Allotment
+    use: float  # of the budget, the allowance for noise included
+    cost: float
+
+
+class Hunt:
+    def __init__(self, graph: Graph, trials: Trials, goal: Goal, recipes: Recipes) -> None:
+        self.trials, self.context, self.recipes = trials, trials.context, recipes
+        self.start = self.best = trials.assess([], graph)
+        self.space = Space(self._after(recipes.first, graph), goal, bool(recipes.last))
+        self.max_bytes: int | None = None
+        self._best_cost = math.inf if recipes.last else self._cost(self.start, None)
+        self._slowdown = 1.3  # of a real step of training, against a timed one
+        self._cutting = self._judging = 0.0  # seconds, for the last candidate
+
+    def run(self, max_bytes: int | None) -> Trial:
+        self.max_bytes, start = max_bytes, self.start
+        if self.trials.is_hopeless:
+            return start
+        if not start.within and start.graph is not self.context.source:
+            raise KancError(
+                "the passes before the search already break its budget: the model "
+                f"{self.trials.describe(start)}. Cut less before it."
+            )
+        if max_bytes and start.size <= max_bytes and not self.recipes.last:
+            return start
+        try:
+            with _quietly():
+                self._search()
+        except KeyboardInterrupt:
+            if self.best is start:
+                raise
+            warn("the search was interrupted, and keeps the best model that it had found")
+        best = self.best
+        for step in self.recipes.last if best is not start else ():
+            best = replace(
+                best, recipe=(*best.recipe, step), graph=step.apply(best.graph, self.context)
+            )
+        return best
+
+    def _search(self) -> None:
+        from kanc.search.prices import losses
+
+        allotter = Allotter(self.space, ranks.agreed(losses(self.space, self.context)))
+        if self.max_bytes:
+            self._meet_size(allotter, self.max_bytes)
+        else:
+            self._spend_budget(allotter)
+
+    def _meet_size(self, allotter: Allotter, most: int) -> None:
+        """The file's description is not priced, so the target is corrected by real sizes."""
+        target, tried = float(most), []
+        for turn in track(range(_MOST_TURNS), "sizing"):
+            allotment = allotter.within_cost(target) if turn < _MOST_TURNS - 1 else allotter.least
+            if allotment not in tried:
+                tried.append(allotment)
+                trial = self._cut(allotment)
+                size = trial.size + len(str(self.recipes.distil(epochs=0.11, lr=0.011)))
+            elif self.best is not self.start:
+                break
+            if size <= most < size * _CLOSE:
+                break
+            if size > most and allotment.cost <= allotter.least.cost:
+                raise KancError(
+                    f"the smallest model found takes {size:,} bytes, above --max-bytes {most}. "
+                    "Allow more bytes."
+                )
+            target = min(target, allotment.cost) + most - size - most * (_CLOSE - 1) / 4
+        if self.best is not self.start:
+            self._distil(self.best, None, self.trials.seconds_left)
+
+    def _spend_budget(self, allotter: Allotter) -> None:
+        loss: float | None = self._open(allotter)
+        results: list[_Result] = []
+        shares = iter(_SHARES)
+        for _ in track(range(_MOST_TURNS), "distilling"):
+            if loss is None or self.trials.seconds_left < 2 * self._cutting:
+                break
+            allotment = allotter.within_loss(loss)
+            if any(allotment == each.allotment for each in results):
+                loss = _further(allotter, results, loss)
+                continue
+            tried = [self._cut(allotment)]
+            # While cuts pass as they are, the time is kept for bolder ones.
+            if not tried[0].within or any(each.use > 1 for each in results):
+                seconds = next(shares, 1) * self.trials.seconds_left
+                # A turn must be worth its cut, so with little time there are fewer turns.
+                tried += self._distil(tried[0], allotment, max(seconds, 2 * self._cutting))
+            use = min(map(self.trials.use, tried))
+            results.append(_Result(allotment, use, self._cost(tried[0], allotment)))
+            loss = _next_loss(results, self._best_cost, self.context.task)
+
+    def _open(self, allotter: Allotter) -> float:
+        """Find a safe model, and about where cuts stop being safe. Returns the loss to distil."""
+        loss = limit = self.trials.tolerance * _OPENING
+        for turn in track(range(_MOST_TURNS), "cutting"):
+            allotment = allotter.within_loss(loss)
+            trial = self._cut(allotment)
+            use = self.trials.use(trial)
+            limit = max(allotment.loss, loss / 10) / _growth(use, self.context.task)
+            late = turn and self.trials.seconds_left < self.trials.seconds * (1 - _CUTTING)
+            stuck = allotment.cost <= allotter.least.cost if trial.within else not allotment.loss
+            if late or stuck or (self.best is not self.start and use > 1 / 2):
+                break
+            loss = limit if trial.within else min(limit, loss) / 2
+        return limit * _REPAIRED[self.context.task]
+
+    def _after(self, recipe: Sequence[Pass], graph: Graph) -> Graph:
+        with _quietly():
+            for step in recipe:
+                graph = step.apply(graph, self.context)
+        return graph
+
+    def _cost(self, trial: Trial, allotment: Allotment | None) -> float:
+        if self.space.goal == "bytes":
+            return trial.size
+        return math.inf if allotment is None else allotment.cost
+
+    def _cut(self, allotment: Allotment) -> Trial:
+        began, recipe = time.monotonic(), self.recipes.cut(self.space, allotment.setting)
+        graph = self._after(recipe, self.space.graph)
+        trial = self._assess([*self.recipes.first, *recipe], graph, allotment)
+        self._cutting = ranks.agreed(time.monotonic() - began)
+        return trial
+
+    def _assess(self, recipe: list[Pass], graph: Graph, allotment: Allotment | None) -> Trial:
+        """The trial is judged after the last steps, but keeps the graph from before them."""
+        last = self.recipes.last
+        began = time.monotonic()
+        trial = self.trials.assess([*recipe, *last], self._after(last, graph))
+        self._judging = ranks.agreed(time.monotonic() - began)
+        trial = replace(trial, recipe=tuple(recipe), graph=graph)
+        best, cost = self.best, self._cost(trial, allotment)
+        if self.max_bytes:
+            closer = (trial.drop.value, trial.distortion) < (best.drop.value, best.distortion)
+            better = trial.size <= self.max_bytes and (best is self.start or closer)
+        else:
+            # Distillation adds a few bytes of recipe, which are no reason to refuse it.
+            same = trial.recipe[:-1] == best.recipe and best is not self.start
+            better = trial.drop.value < best.drop.value if same else cost < self._best_cost
+        if trial.within and better:
+            self.best, self._best_cost = trial, cost
+        return trial
+
+    def _distil(self, trial: Trial, allotment: Allotment | None, seconds: float) -> list[Trial]:
+        """Nothing, if there is no time for it."""
+        from kanc.training.loop import seconds_per_step
+
+        context = self.context
+        if seconds <= 0 or not trial.graph.layers:
+            return []
+        rows = len(context.teacher)  # made once, and it can take a while
+        seconds = min(seconds, _MARGIN * self.trials.seconds_left) - _JUDGINGS * self._judging
+        usual = batch = self.recipes.distil().batch_for(rows, trial.graph)
+        pace = seconds_per_step(trial.graph, context.calibration[:batch], context.device)
+        # A slow model learns more from many small steps than from a few large ones.
+        while pace > _SLOW_STEP and seconds < _ENOUGH_STEPS * pace and batch >= 2 * _LEAST_BATCH:
+            batch //= 2
+            pace = seconds_per_step(trial.graph, context.calibration[:batch], context.device)
+        steps = math.ceil(rows / batch)
+        each = pace * steps + self._judging
+        epochs = min(_MOST_STEPS / steps, _MOST_EPOCHS, seconds / (self._slowdown * each))
+        epochs = float(f"{epochs:.2g}")
+        if epochs * steps < _FEWEST_STEPS:
+            return []
+        # The further the cut has moved the outputs, the further the weights must travel back.
+        rate = float(f"{min(max(math.sqrt(trial.distortion) / 1000, 1e-3), 0.05):.2g}")
+        # A regressor's budget is a distance from the source, which labels would only add to.
+        loss: Loss | None = "distill" if context.task == "regress" else None
+        step = self.recipes.distil(
+            epochs=epochs, batch=None if batch == usual else batch, lr=rate, loss=loss
+        )
+        began, reference = time.monotonic(), context.reference
+        try:
+            graph = step.apply(trial.graph, context)
+        finally:
+            context.reference = reference
+        found = self._assess([*trial.recipe, step], graph, allotment)
+        spent = ranks.agreed(time.monotonic() - began) - _JUDGINGS * self._judging
+        self._slowdown = min(max(spent / (epochs * each), 1), 2)
+        return [found]
+
+
+def _growth(use: float, task: Task) -> float:
+    """How many times too large a loss is, going by its use of the budget."""
+    return float(min(max(use, 1e-2), 1e2) ** (2 if task == "regress" else 1))
+
+
+def _bracket(results: Sequence[_Result]) -> tuple[_Result | None, _Result | None]:
+    """The boldest result within the budget, and the mildest of those that are bolder still."""
+    ranked = sorted(results, key=lambda each: each.allotment.loss)
+    passed = max((at for at, each in enumerate(ranked) if each.use <= 1), default=-1)
+    padded = [None, *ranked, None]
+    return padded[passed + 1], padded[passed + 2]
+
+
+def _next_loss(results: Sequence[_Result], best_cost: float, task: Task) -> float | None:
+    """The use of the budget is taken as straight in the root of the loss. None ends the search."""
+    good, bad = _bracket(results)
+    if bad and best_cost < bad.cost * _CLOSE:
+        return None
+    if good and bad:
+        low, high = math.sqrt(good.allotment.loss), math.sqrt(bad.allotment.loss)
+        share = (_AIM - good.use) / (bad.use - good.use)
+        return (low + (high - low) * min(max(share, 0.25), 0.75)) ** 2
+    only = good or bad
+    assert only is not None
+    factor = 1 / _growth(only.use / _AIM, task)
+    leap = min(max(factor if good else 1 / factor, _LEAP[0]), _LEAP[1])
+    return only.allotment.loss * (leap if good else 1 / leap)
+
+
+def _further(allotter: Allotter, results: Sequence[_Result], loss: float) -> float | None:
+    """A loss to try after one that gave nothing new, if any would."""
+    good, bad = _bracket(results)
+    if good and bad:
+        nearer = 0.999 * bad.allotment.loss
+        return nearer if loss < nearer else None
+    if good and good.allotment.cost > allotter.least.cost:
+        return max(loss, 1e-300) * _LEAP[0] ** 2
+    return None

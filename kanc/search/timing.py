@@ -1,0 +1,37 @@
+"""An estimate of the time that a row takes. `benchmarks/time_model.py` fits and checks it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from kanc.ir.arrays import Array
+from kanc.ir.graph import Graph
+from kanc.ir.layers import Edges
+
+
+@dataclass(frozen=True)
+class Rates:
+    """In units of the time of one product."""
+
+    function: float  # one term or base, of one input value
+    feature: float  # storing one feature, or looking it up
+    value: float  # one output value, with the norm and activation after it
+
+    def charges(
+        self, graph: Graph, name: str, products: float, slots: int, evaluated: int
+    ) -> Array:
+        """[4]: the time of a layer's edges, of its inputs and of its outputs, and 0."""
+        read = math.prod(graph.shapes[graph.by_name[name].inputs[0]])
+        inputs = read * (self.function * evaluated + self.feature * slots)
+        if isinstance(graph.layers[name], Edges):
+            products, inputs = products * (1 + self.function), 0
+        return np.array([products, inputs, self.value * math.prod(graph.shapes[name]), 0])
+
+
+_FLOAT = Rates(function=100, feature=20, value=60)  # in ONNX Runtime
+_INTEGER = Rates(function=0, feature=60, value=200)  # as C
+
+
+def rates_for(integer: bool) -> Rates:
+    return _INTEGER if integer else _FLOAT
