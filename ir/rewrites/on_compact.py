@@ -80,7 +80,10 @@ def _layer(old: Layer, new: Layer) -> Layer:
         tables = {key: _put(table, edges, new.tables[key]) for key, table in layer.tables.items()}
         return replace(layer, tables=tables)
     if isinstance(layer, Kan) and layer.basis and layer.mixing and new.mixing:
-        shared = len(layer.mixing.codes) == 1
-        codes = new.mixing.codes if shared else _put(layer.mixing.codes, columns, new.mixing.codes)
-        return replace(layer, basis=replace(layer.basis, mixing=replace(layer.mixing, codes=codes)))
+        mixing = new.mixing
+        if len(layer.mixing.codes) > 1:
+            codes = _put(layer.mixing.codes, columns, mixing.codes)
+            exponent = _put(layer.mixing.exponent, columns, mixing.exponent)
+            mixing = replace(mixing, codes=codes, exponent=exponent)
+        return replace(layer, basis=replace(layer.basis, mixing=mixing))
     return layer

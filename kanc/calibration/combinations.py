@@ -5,6 +5,7 @@ S says how the model's outputs feel the layer's. With C = R R^T, the eigenvalues
 each combination is worth to the model, and R^-T maps the eigenvectors to the combinations.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,13 +18,14 @@ from kanc.ir.arrays import Array, some
 from kanc.ir.branches import Mixture
 from kanc.ir.errors import KancError
 from kanc.ir.evaluators.torch_module import array
-from kanc.ir.layers import FLOAT_BITS, Kan
+from kanc.ir.layers import FLOAT_BITS, Kan, Layer
 from kanc.ir.mixing import Mixing
 
 # Ridges keep a rarely active feature from being given a huge share. Each is relative to the mean
 # variance: of the input's own features, and of the layer's.
 _OWN_RIDGE, _COMMON_RIDGE = 1e-4, 1e-5
 _REFINEMENTS = 30
+_OVERLAP, _OVERLAP_BITS = 0.4, 3  # the sine of the turn, and the fewest bits that gain from it
 
 
 def unmixed(layer: Kan) -> Kan:
@@ -56,6 +58,29 @@ def _with_weights(layer: Kan, weight: Array) -> Kan:
         gates=None,
         kept_term_idx=None,
     )
+
+
+def overlapped(layer: Layer, bits: int) -> Layer:
+    """Nearly the same function, with a little of each combination turned into the next.
+
+    Uncorrelated features cannot make up for each other's rounding errors. Turned ones can, if the
+    codes have room for it.
+    """
+    if not isinstance(layer, Kan) or layer.basis is None or layer.mixing is None:
+        return layer
+    if bits < _OVERLAP_BITS or layer.mask is not None or layer.kept_term_idx is not None:
+        return layer
+    first, turn, stay = layer.first_term, np.eye(layer.terms), math.sqrt(1 - _OVERLAP**2)
+    for j in range(layer.terms - 1):
+        turn[j : j + 2] = [[stay, -_OVERLAP], [_OVERLAP, stay]] @ turn[j : j + 2]
+    mixing = Mixing.nearest(turn @ layer.mixing.matrix, layer.mixing.base)
+    weight = by_tap(layer)
+    weight = np.concatenate(
+        [weight[:, :, :first], turn.astype(np.float32) @ weight[:, :, first:]], 2
+    )
+    weight = weight.reshape(layer.weight.shape)
+    basis = replace(layer.basis, mixing=mixing)
+    return replace(layer, basis=basis, weight=weight)
 
 
 def covariance_of(design: Design) -> Array:

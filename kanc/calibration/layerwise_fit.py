@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from kanc.calibration.chunked_runs import affordable_rows, chunk_rows, chunked, record
+from kanc.calibration.combinations import overlapped
 from kanc.calibration.design_matrix import Design
 from kanc.calibration.ranks import my_share, place, total
 from kanc.calibration.regression import Regression
@@ -106,8 +107,9 @@ class _Sweep:
         target = self.targets.pop(node.name, None)
         if target is not None and isinstance(op, Layer):
             op = self.reshape(node.name, op, inputs) if self.reshape else op
-            design = Design(op, inputs, max(_SAMPLES, len(target)), self.seed)
             bits = op.bits if self.bits is None else self.bits[node.name]
+            op = op if self.bits is None or op.scale is not None else overlapped(op, bits)
+            design = Design(op, inputs, max(_SAMPLES, len(target)), self.seed)
             op = self.fitted[node.name] = Regression(design, target).solve(bits, self.bits is None)
         elif target is not None and isinstance(op, Norm):
             normal = NormModule(op, shape).to(device).normalize(inputs[0])

@@ -19,14 +19,16 @@ from kanc.search.space import Goal, Setting, Space
 from kanc.search.trials import Trial, Trials
 
 _SHARES = (1 / 5, 1 / 3, 1 / 2)  # of the time left, for each distillation; then all of it
+_THOROUGH, _LONGEST_TURN = 10, 0.3  # epochs, and the share of the time that they may take
 _MOST_TURNS = 10
 _MOST_STEPS, _MOST_EPOCHS, _FEWEST_STEPS = 20_000, 50, 30  # of one distillation
 _SLOW_STEP, _ENOUGH_STEPS, _LEAST_BATCH = 0.02, 2000, 32
 _JUDGINGS = 4  # runs of the validation rows that even a short distillation takes
 _MARGIN = 0.92  # of the time left, since the pace varies
+_RATES, _TOP_RATE = {"classify": 0.3, "regress": 0.1}, 0.04  # by the outputs' relative change
 _AIM = 0.93  # of the budget
 _CUTTING = 0.2  # of the time, at most, before the first distillation
-_OPENING = 0.5  # of the loss that noise would be allowed, since a cut's errors do more harm
+_OPENING = 0.5  # of the first guess at the loss that the budget allows
 _CLOSE = 1.03  # two costs that are not worth another trial between them
 # A first guess at how many times the squared error distillation makes room for. A classifier's
 # budget is in answers, which labels can win back; a regressor must follow its source.
@@ -208,9 +210,14 @@ class Hunt:
         if seconds <= 0 or not trial.graph.layers:
             return []
         rows = len(context.teacher)  # made once, and it can take a while
-        seconds = min(seconds, _MARGIN * self.trials.seconds_left) - _JUDGINGS * self._judging
         usual = batch = self.recipes.distil().batch_for(rows, trial.graph)
         pace = seconds_per_step(trial.graph, context.calibration[:batch], context.device)
+        # A few thorough distillations get further than many hasty ones.
+        thorough = min(_THOROUGH * pace * rows / batch, _LONGEST_TURN * self.trials.seconds)
+        seconds, left = max(seconds, thorough), _MARGIN * self.trials.seconds_left
+        seconds = (
+            left if 1.5 * seconds + self._cutting > left else seconds
+        ) - _JUDGINGS * self._judging
         # A slow model learns more from many small steps than from a few large ones.
         while pace > _SLOW_STEP and seconds < _ENOUGH_STEPS * pace and batch >= 2 * _LEAST_BATCH:
             batch //= 2
@@ -222,7 +229,8 @@ class Hunt:
         if epochs * steps < _FEWEST_STEPS:
             return []
         # The further the cut has moved the outputs, the further the weights must travel back.
-        rate = float(f"{min(max(math.sqrt(trial.distortion) / 1000, 1e-3), 0.05):.2g}")
+        rate = min(max(_RATES[context.task] * math.sqrt(trial.distortion) / 100, 1e-3), _TOP_RATE)
+        rate = float(f"{rate * math.sqrt(batch / usual):.2g}")
         # A regressor's budget is a distance from the source, which labels would only add to.
         loss: Loss | None = "distill" if context.task == "regress" else None
         step = self.recipes.distil(

@@ -30,6 +30,7 @@ _COLUMNS, _SAMPLES = 2400, 8192
 _SAMPLES_PER_COLUMN = 3
 _MOST_REGRESSIONS = 4  # of one layer; the spectrum alone prices more features than that
 _RIDGE = 1e-4
+_CAUTION = 0.5
 _ROUNDED_OUTPUTS = 16  # of a layer, on which rounding is tried
 
 
@@ -48,14 +49,20 @@ def losses(space: Space, context: Context) -> dict[str, Array]:
     rows = tensor(context.calibration[: affordable_rows(graph)]).to(context.device)
     operands = {name: graph.by_name[name].inputs for name in graph.layers}
     values = record(graph, rows, {operand for names in operands.values() for operand in names})
-    found = {}
+    found, typical = {}, np.mean([layer.weight.size for layer in graph.layers.values()])
     for source, names in track(space.parts.items(), "pricing"):
         forms = space.forms(source)
         for name in names:
             inputs = [values[operand] for operand in operands[name]]
             counts = sorted({form.k for form in forms if form.k and space.mixes(name, form.k)})
             prices = _Prices(graph.layers[name], inputs, moments[name], counts, context.seed)
-            found[name] = moments[name].reach * np.stack([prices.curve(form) for form in forms])
+            # A price can be far too low, and a small layer is cheap to insure against that.
+            caution = (typical / graph.layers[name].weight.size) ** _CAUTION
+            found[name] = (
+                max(1, caution)
+                * moments[name].reach
+                * np.stack([prices.curve(form) for form in forms])
+            )
     return found
 
 

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from kanc.ir.rewrites.gathering import compact_graph
 from kanc.pipeline.base import Pass
 from kanc.pipeline.context import Context
 
-_HARMFUL = 0.5  # a first guess at the points lost for each point of answers changed
 _FEWEST_ROWS, _ENOUGH_ROWS = 20, 100
 _ROOM = 2  # times the least noise, for a budget that lets a few answers change
 
@@ -111,22 +109,12 @@ class Trials:
         used = trial.drop.bound(self.errors) / max(self.budget, 1e-9)
         return used if trial.within else max(used, 1.001)
 
-    @cached_property
+    @property
     def tolerance(self) -> float:
-        """The squared error of a row, in the prices' units, at which noise takes the budget."""
-        judge, source = self.judge, self.judge.source
-        if judge.task == "regress":
-            unit = 1.0 if self.context.spread is None else self.context.spread
-            return float(np.square(self.budget / 100 * judge.spread / unit).sum())
-        noise = np.random.default_rng(self.context.seed).normal(size=source.shape)
-        size = float(judge.spread.mean())
-        while size > 1e-4 * judge.spread.mean():
-            # A cut changes answers by chance, and those that were right become wrong more often.
-            changed = (judge.choices(source + size * noise) != judge.choices(source)).mean()
-            if 100 * changed * _HARMFUL <= self.budget:
-                break
-            size *= 0.9
-        return size**2 * int(source[0].size)
+        """A first guess at the squared error of a row that takes the budget, as it is priced."""
+        unit = 1.0 if self.context.spread is None else self.context.spread
+        share = (self.budget / 100) ** (2 if self.judge.task == "regress" else 1)
+        return share * float(np.square(self.judge.spread / unit).sum())
 
     def describe(self, trial: Trial) -> str:
         rows = "--val" if self.context.val is not None else "the data, held out"

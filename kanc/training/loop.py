@@ -20,6 +20,7 @@ from kanc.training.checkpoints import Checkpoint
 from kanc.training.model import Trainable
 from kanc.training.objective import Pressure, TaskLoss
 from kanc.training.paces import Paces
+from kanc.training.sampled import sampled
 
 Badness = Callable[[Graph], tuple[float, ...]]  # on validation rows; lower is better
 
@@ -44,7 +45,8 @@ def seconds_per_step(graph: Graph, batch: Array, device: str) -> float:
     optimizer, times = torch.optim.Adam(model.parameter_groups(0, 0), fused=True), [0.0]
     while len(times) < 4 or (sum(times) < 0.2 and len(times) < 20):
         began = time.monotonic()
-        loss = model(x).sum()
+        with sampled(model):
+            loss = model(x).sum()
         loss.backward()
         optimizer.step()
         loss.item()  # waits for the device
@@ -81,7 +83,7 @@ class Trainer:
 
     def run(self, checkpoint: Checkpoint) -> Graph:
         start, batches = self._resume(checkpoint.load()), None
-        with torch.random.fork_rng(devices=[]), torch.enable_grad():
+        with torch.random.fork_rng(devices=[]), torch.enable_grad(), sampled(self.model):
             for step in track(range(start, self.steps), self.plan.name):
                 epoch, place = divmod(step, self.per_epoch)
                 if batches is None or not place:

@@ -14,6 +14,7 @@ from hls_lint import lint
 
 import kanc
 from kanc.backends.hls.component import to_hls
+from kanc.calibration import combinations
 from kanc.calibration.combinations import unmixed
 from kanc.frontends.value import Value
 from kanc.ir.activations import ACTIVATIONS
@@ -23,6 +24,7 @@ from kanc.ir.evaluators.interpreter import interpret
 from kanc.ir.file import to_bytes
 from kanc.ir.graph import Builder
 from kanc.ir.layers import kan
+from kanc.training.sampled import sampled
 
 SPECS = [
     "mix:k=2:share=input",
@@ -141,3 +143,30 @@ def test_pt2_and_the_page(seed):
     done, x = kanc.build(graph, "m.pt2", report="r.html"), rows_for(graph, 5)
     assert_close(kanc.runner(done.path)(x), interpret(graph, x))
     assert "mix 0" in Path("r.html").read_text()
+
+
+@pytest.mark.parametrize("share", ["input", "layer"])
+def test_overlapping_combinations_round_with_less_error(digits, train, monkeypatch, share):
+    mixed = kanc.compile(digits, f"mix:k=4:share={share},harden:keep=0.75", train["x"])
+    rounded = kanc.compile(mixed, "int5", train["x"])
+    monkeypatch.setattr(combinations, "_OVERLAP", 0)
+    x = train["x"][:300]
+    assert error(rounded, mixed, x) < error(kanc.compile(mixed, "int5", train["x"]), mixed, x) < 0.1
+
+
+@pytest.mark.parametrize("make", ["spline", "gram_conv"])
+def test_training_from_tables_has_the_exact_gradients(make):
+    torch.manual_seed(0)
+    sizes = ([300, 200, 4],) if make == "spline" else ((3, 12, 12), [8, 8], 4)
+    graph = getattr(kanc.nn, make)(*sizes).to_graph()
+    x = rows_for(graph, 64).astype(np.float32)
+    model = kanc.trainable(kanc.compile(graph, "mix:k=2:share=layer", x, task="regress"))
+
+    def run():
+        y = model(torch.tensor(x))
+        return [y, *torch.autograd.grad(y.square().sum(), list(model.parameters()))]
+
+    with sampled(model):
+        found = run()
+    errors = [((a - b).norm() / b.norm()).item() for a, b in zip(found, run(), strict=True)]
+    assert 0 < max(errors) < 0.01

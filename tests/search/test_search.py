@@ -13,7 +13,7 @@ from torch import nn
 
 import kanc
 from kanc.calibration.fidelity import Judge
-from kanc.ir.cost import products, total_cost
+from kanc.ir.cost import layer_cost, products
 from kanc.ir.evaluators.interpreter import interpret
 from kanc.ir.file import to_bytes
 from kanc.passes.search import recipe_for
@@ -117,7 +117,8 @@ def test_any_graph_is_priced_and_cut_to_a_share_of_its_cost(seed):
     assert allotter.whole.loss == 0 <= found[0].loss <= found[1].loss < np.inf
     assert found[0].cost <= max(allotter.least.cost, 0.6 * allotter.whole.cost)
     small = carried_out(allotter, context, found[0].setting)
-    assert total_cost(small).weight_bytes <= found[0].cost * 1.1 < allotter.whole.cost
+    size = sum(layer_cost(layer).weight_bytes for layer in small.layers.values())
+    assert size <= found[0].cost * 1.1 < allotter.whole.cost
 
 
 @pytest.mark.parametrize(
@@ -178,13 +179,13 @@ def test_pooled_labels_find_the_true_loss_with_less_noise(better):
     labels = (truth + rng.gumbel(size=truth.shape)).argmax(1)
     source = 2 * (truth + 0.8 * rng.normal(size=truth.shape))
     outputs = truth + (0.5 if better else 1.2) * rng.normal(size=truth.shape)
-    true = Judge(source, labels, "classify").drop(outputs, True).value
+    true = Judge(source, labels, "classify").drop(outputs, True)
     splits = np.split(np.arange(len(labels)), 60)
     judges = [(Judge(source[rows], labels[rows], "classify"), outputs[rows]) for rows in splits]
     counted = np.array([judge.drop(y, True).value for judge, y in judges])
     pooled = [judge.estimate(y, True) for judge, y in judges]
     values = np.array([drop.value for drop in pooled])
-    assert abs(values.mean() - true) < 0.2 < abs(true)
+    assert abs(values.mean() - true.value) < 3 * true.noise < abs(true.value) / 4
     assert values.std() < 0.9 * counted.std()
     assert np.mean([drop.noise for drop in pooled]) == pytest.approx(values.std(), rel=0.25)
 
