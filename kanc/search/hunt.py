@@ -70,6 +70,7 @@ class Hunt:
         self.space = Space(self._after(recipes.first, graph), goal, bool(recipes.last))
         self.max_bytes: int | None = None
         self._best_cost = math.inf if recipes.last else self._cost(self.start, None)
+        self._cuts: list[tuple[Allotment, Trial]] = []  # the last few
         self._slowdown = 1.3  # of a real step of training, against a timed one
         self._cutting = self._judging = 0.0  # seconds, for the last candidate
 
@@ -177,10 +178,13 @@ class Hunt:
         return math.inf if allotment is None else allotment.cost
 
     def _cut(self, allotment: Allotment) -> Trial:
+        if known := [trial for each, trial in self._cuts if each == allotment]:
+            return known[0]
         began, recipe = time.monotonic(), self.recipes.cut(self.space, allotment.setting)
         graph = self._after(recipe, self.space.graph)
         trial = self._assess([*self.recipes.first, *recipe], graph, allotment)
         self._cutting = ranks.agreed(time.monotonic() - began)
+        self._cuts = [*self._cuts[-2:], (allotment, trial)]
         return trial
 
     def _assess(self, recipe: list[Pass], graph: Graph, allotment: Allotment | None) -> Trial:
