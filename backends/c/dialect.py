@@ -60,7 +60,7 @@ class Source(Code):
 
     def borrow(self, kind: str, name: str, each_row: int = 0, once: int = 0) -> None:
         self.reserve(kind, name, each_row, once)
-        self(f"{kind} *restrict {name} = kan_aligned(w->{name});")
+        self(f"{kind} *restrict {name} = ({kind} *)kan_aligned(w->{name});")
 
     def scratch(self, kind: str, name: str, size: int) -> None:
         self.borrow(kind, name, once=size)

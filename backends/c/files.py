@@ -68,7 +68,11 @@ def to_c(graph: Graph, prefix: str) -> dict[str, str | bytes]:
     with code.block(
         "KAN_FUNCTION void KAN(run)(const float *x, float *y, int rows, kan_workspace *w)"
     ):
-        code("float *values = kan_aligned(w->values);", "(void)values;", *filter(None, calls))
+        code(
+            "float *values = (float *)kan_aligned(w->values);",
+            "(void)values;",
+            *filter(None, calls),
+        )
     code("", "#undef KAN_ISA")
 
     block = max(1, min(_MOST_ROWS, _BLOCK_FLOATS // max(row_floats, 1)))
@@ -96,7 +100,14 @@ def to_c(graph: Graph, prefix: str) -> dict[str, str | bytes]:
     return {
         **{
             name: template("kanc.backends.c", name, values)
-            for name in ("model.h", "model.c", "example.c", "Makefile", "README.md")
+            for name in (
+                "model.h",
+                "model.c",
+                "example.c",
+                "Makefile",
+                "CMakeLists.txt",
+                "README.md",
+            )
         },
         **{name: template("kanc.backends.c", name) for name in ("kan_kernels.h", "kan_product.h")},
         "kan_math.h": template("kanc.backends.cfamily", "kan_math.h"),

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import platform
 import re
 import subprocess
 import threading
@@ -33,7 +34,7 @@ size_t kanc_workspace_bytes(void) {{ return sizeof({0}_workspace); }}
 @cache
 def usable_kernels(compiler: tuple[str, ...]) -> list[str]:
     """Those that this CPU runs, going by what the compiler says of it."""
-    native = ["-march=native"] if os.uname().machine == "x86_64" else []
+    native = ["-march=native"] if platform.machine().lower() in ("x86_64", "amd64") else []
     done = subprocess.run(
         [*compiler, *native, "-dM", "-E", "-x", "c", os.devnull], capture_output=True, text=True
     )

@@ -3,6 +3,7 @@
 import ctypes
 import hashlib
 import os
+import platform
 import shlex
 import shutil
 import signal
@@ -22,10 +23,26 @@ _SOURCES = (".c", ".h", ".cpp")
 _KEPT_LIBRARIES = 64
 
 
+def split_command(text: str, windows: bool) -> list[str]:
+    """A path may hold spaces without quotes, and on Windows a backslash escapes nothing."""
+    if shutil.which(text):
+        return [text]
+    words = shlex.shlex(text, posix=True)
+    words.whitespace_split, words.commenters = True, ""
+    if windows:
+        words.escape, words.quotes = "", '"'
+    try:
+        return list(words)
+    except ValueError:
+        raise KancError(
+            f"the compiler command {text!r} has an unclosed quote. Mend CC or CXX."
+        ) from None
+
+
 def find_compiler(variable: str) -> list[str]:
     """The command in the environment's CC or CXX, or else the usual one."""
     language, usual = _COMPILERS[variable]
-    chosen = shlex.split(os.environ.get(variable, ""))
+    chosen = split_command(os.environ.get(variable, ""), os.name == "nt")
     for command in [chosen] if chosen else [[name] for name in usual]:
         if shutil.which(command[0]):
             return command
@@ -42,7 +59,7 @@ def load_library(
     folder: Path, compiler: Sequence[str], flags: Sequence[str], entry: str, suffix: str
 ) -> ctypes.CDLL:
     """Compile `entry`, which may include the sources in `folder`, unless that was done before."""
-    digest = hashlib.sha256(repr((os.uname().machine, compiler, flags, entry)).encode())
+    digest = hashlib.sha256(repr((platform.machine(), compiler, flags, entry)).encode())
     for source in sorted(path for path in folder.iterdir() if path.suffix in _SOURCES):
         digest.update(source.name.encode() + hashlib.sha256(source.read_bytes()).digest())
     library = _cache() / f"{digest.hexdigest()[:24]}.so"

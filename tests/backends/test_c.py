@@ -17,6 +17,7 @@ from torch import nn
 import kanc
 from kanc.backends.c.files import compiler_flags, to_c
 from kanc.backends.c.running import usable_kernels
+from kanc.backends.cfamily.building import split_command
 from kanc.ir.evaluators.interpreter import interpret
 from kanc.ir.graph import Graph, Node
 
@@ -26,8 +27,8 @@ DRIVER = """#include "model.c"
 #include <stdlib.h>
 int main(int count, char **arguments) {
     const size_t rows = (size_t)atoi(arguments[count - 1]);
-    float *x = malloc(rows * M_INPUTS * 4), *y = malloc(rows * M_OUTPUTS * 4);
-    m_workspace *w = malloc(sizeof *w);
+    float *x = (float *)malloc(rows * M_INPUTS * 4), *y = (float *)malloc(rows * M_OUTPUTS * 4);
+    m_workspace *w = (m_workspace *)malloc(sizeof *w);
     if (fread(x, 4, rows * M_INPUTS, stdin) != rows * M_INPUTS) return 1;
     m_predict(NULL, NULL, 0, w);
     m_predict(x, y, 1, w);
@@ -57,10 +58,8 @@ def run(graph, x, *flags, compiler="cc", emulator=(), prelude=""):
     for name, text in to_c(graph, "m").items():
         Path(name).write_text(text)
     Path("driver.c").write_text(prelude + DRIVER)
-    subprocess.run(
-        [compiler, *compiler_flags(graph.is_integer), *flags, "driver.c", "-o", "driver", "-lm"],
-        check=True,
-    )
+    usual = compiler_flags(graph.is_integer)[compiler == "c++" :]  # the first names the standard
+    subprocess.run([compiler, *usual, *flags, "driver.c", "-o", "driver", "-lm"], check=True)
     done = subprocess.run(
         [*emulator, "./driver", str(len(x))], input=x.tobytes(), capture_output=True
     )
@@ -77,6 +76,59 @@ def test_random_graphs_agree_with_the_interpreter(seed):
         graph,
         x,
     )
+
+
+@pytest.mark.parametrize(
+    "seed", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 2, 3, 4))]
+)
+def test_it_compiles_as_cpp(seed):
+    graph = compiled(seed, SPECS[seed % 5])
+    x = rows_for(graph, 9)
+    flags = ["-std=c++11", "-O1", "-Wall", "-Wextra", "-Werror", "-DKAN_THREADS", "-pthread"]
+    assert_golden(run(graph, x, *flags, compiler="c++"), graph, x)
+
+
+@pytest.mark.parametrize(
+    ("flags", "remedy"),
+    [
+        ("-Ofast", "-fno-fast-math"),
+        ("-ffinite-math-only", "-fno-fast-math"),
+        ("-funsafe-math-optimizations", "-fno-fast-math"),
+        pytest.param(
+            "-mfpmath=387",
+            "-mfpmath=sse",
+            marks=pytest.mark.skipif(platform.machine() != "x86_64", reason="needs x86"),
+        ),
+    ],
+)
+def test_loose_floats_are_refused_and_the_remedy_works(capfd, flags, remedy):
+    graph = compiled(0, "")
+    x, one = rows_for(graph, 9), "-DKAN_KERNEL=KAN_PORTABLE"
+    with pytest.raises(subprocess.CalledProcessError):
+        run(graph, x, flags, one)
+    assert remedy in capfd.readouterr().err
+    assert_golden(run(graph, x, flags, remedy, one), graph, x)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("cmake"), reason="needs cmake")
+def test_cmake_builds_the_example_whatever_the_projects_flags():
+    graph = compiled(1, SPECS[1])
+    x = rows_for(graph, 3)
+    kanc.export(graph, "net", target="c")
+    options = ["-DKAN_THREADS=ON", "-DCMAKE_C_FLAGS=-Ofast -DKAN_KERNEL=KAN_PORTABLE"]
+    subprocess.run(["cmake", "-S", "net", "-B", "built", *options], check=True)
+    subprocess.run(["cmake", "--build", "built"], check=True)
+    text = subprocess.check_output("built/example", input=" ".join(map(str, x.ravel())), text=True)
+    assert_golden(np.array(text.split(), np.float32).reshape(3, *graph.output_shape), graph, x)
+
+
+def test_a_compiler_command_keeps_its_backslashes_and_spaces():
+    assert split_command(r"C:\tools\gcc.exe -m64", True) == [r"C:\tools\gcc.exe", "-m64"]
+    assert split_command(r'"C:\My Tools\cc" -O', True) == [r"C:\My Tools\cc", "-O"]
+    assert split_command(r"ccache my\ gcc", False) == ["ccache", "my gcc"]
+    Path("my cc").symlink_to(sys.executable)
+    assert split_command("./my cc", False) == ["./my cc"]
 
 
 @pytest.fixture(scope="module", params=["", "harden:k=4,quantize:bits=4/8/2,act8"])

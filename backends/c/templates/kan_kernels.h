@@ -180,12 +180,12 @@ KAN_INLINE int32x4_t kan_neon_step(int32x4_t sum, int32x4_t four, int32x4_t weig
 #else
 #define KAN_VECTOR kan_int16x16
 #define KAN_ZERO ((KAN_VECTOR){0})
-#define KAN_LOAD(w) _mm256_loadu_si256((const void *)(w))
+#define KAN_LOAD(w) _mm256_loadu_si256((const __m256i *)(w))
 #define KAN_SPREAD(a) ((KAN_VECTOR)_mm256_set1_epi32(kan_four(a)))
 #define KAN_STEP(sum, a, w) ((sum) + (KAN_VECTOR)_mm256_maddubs_epi16((__m256i)(a), w))
 #define KAN_FLUSH(to, sum) \
     _mm256_storeu_si256(   \
-        (void *)(to),      \
+        (__m256i *)(to),   \
         _mm256_add_epi32(KAN_LOAD(to), _mm256_madd_epi16((__m256i)(sum), _mm256_set1_epi16(1))))
 #endif
 #include "kan_product.h"
@@ -203,8 +203,8 @@ KAN_INLINE void KAN(look_up)(const int width, const uint8_t *restrict table,
         const __m512i at = _mm512_add_epi32(_mm512_loadu_si512(starts + i), _mm512_loadu_si512(codes + i));
         void *to = features + i * width;
         if (width == 4) _mm512_storeu_si512(to, _mm512_i32gather_epi32(at, table, 4));
-        if (width == 2) _mm256_storeu_si256(to, _mm512_cvtepi32_epi16(_mm512_i32gather_epi32(at, table, 2)));
-        if (width == 1) _mm_storeu_si128(to, _mm512_cvtepi32_epi8(_mm512_i32gather_epi32(at, table, 1)));
+        if (width == 2) _mm256_storeu_si256((__m256i *)to, _mm512_cvtepi32_epi16(_mm512_i32gather_epi32(at, table, 2)));
+        if (width == 1) _mm_storeu_si128((__m128i *)to, _mm512_cvtepi32_epi8(_mm512_i32gather_epi32(at, table, 1)));
     }
 #endif
     for (; i < count; i++) memcpy(features + i * width, table + (starts[i] + codes[i]) * width, (size_t)width);

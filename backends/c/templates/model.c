@@ -1,9 +1,37 @@
 /* Compiles layers.h once for each kernel, and picks one for the CPU when called. */
 #include "model.h"
+
+#include <float.h>
+
+/* The code rounds by adding and subtracting large numbers, and keeps NaN out of its indices.
+ * A compiler that is loose with floats would break both in silence. */
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || defined(_M_FP_FAST) || \
+    (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) || ($integer && defined(__RECIPROCAL_MATH__))
+#error "kanc: compile model.c without -Ofast, -ffast-math or their parts. Add -fno-fast-math last."
+#endif
+#if defined(FLT_EVAL_METHOD) && FLT_EVAL_METHOD != 0 && FLT_EVAL_METHOD != 16 && FLT_EVAL_METHOD != 32
+#error "kanc: floats must be computed in 32 bits, with no excess precision. On x86, add -msse2 -mfpmath=sse."
+#endif
+/* These compilers do not say whether they reorder sums. */
+#if defined(__clang__) && __clang_major__ >= 13
+#pragma clang fp reassociate(off)
+#elif defined(__GNUC__) && !defined(__clang__) && __GNUC__ < 12
+#pragma GCC optimize("no-associative-math")
+#endif
 $exactness
 #include "kan_math.h"
 
 #include <string.h>
+
+#if defined(__cplusplus) && defined(__GNUC__) && !defined(__clang__) && __GNUC__ == 12
+/* This release warns of its own AVX-512 header. */
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#pragma GCC diagnostic ignored "-Wuninitialized"
+#endif
+
+#if (defined(__cplusplus) || defined(_MSC_VER)) && !defined(restrict)
+#define restrict __restrict
+#endif
 
 /* Define KAN_KERNEL as one of these to build that kernel alone. */
 #define KAN_PORTABLE 1
@@ -97,7 +125,7 @@ typedef struct {
 } kan_job;
 
 static void *work(void *argument) {
-    kan_job *job = argument;
+    kan_job *job = (kan_job *)argument;
     pthread_mutex_lock(&job->lock);
     kan_workspace *workspace = job->spare++;
     while (job->left) {

@@ -1,0 +1,25 @@
+# In a project of your own: add_subdirectory(this folder), then link kanc::$p.
+cmake_minimum_required(VERSION 3.13)
+project(${p}_model C)
+
+option(KAN_THREADS "Build ${p}_predict_threads, on POSIX threads" OFF)
+
+add_library(${p}_model STATIC model.c)
+add_library(kanc::$p ALIAS ${p}_model)
+target_include_directories(${p}_model PUBLIC "$${CMAKE_CURRENT_SOURCE_DIR}")
+if(MSVC)
+    target_compile_options(${p}_model PRIVATE /fp:precise)
+else()
+    target_compile_options(${p}_model PRIVATE -fno-fast-math $flags)
+    target_link_libraries(${p}_model PUBLIC m)
+endif()
+if(KAN_THREADS)
+    find_package(Threads REQUIRED)
+    target_compile_definitions(${p}_model PUBLIC KAN_THREADS)
+    target_link_libraries(${p}_model PUBLIC Threads::Threads)
+endif()
+
+if(CMAKE_SOURCE_DIR STREQUAL CMAKE_CURRENT_SOURCE_DIR)
+    add_executable(example example.c)
+    target_link_libraries(example PRIVATE ${p}_model)
+endif()
