@@ -11,6 +11,7 @@ from kanc.backends.registry import register_backend
 from kanc.backends.runner import Runner
 from kanc.formats.files import sniff
 from kanc.ir.graph import Graph
+from kanc.options import option
 
 
 @register_backend
@@ -19,12 +20,16 @@ class Onnx(Backend):
     name = "onnx"
     suffix = ".onnx"
 
+    opset: int | None = option(
+        None, "13 to 21, for an older runtime; below 21, 4-bit weights are INT8", least=13, most=21
+    )
+
     def write(self, graph: Graph, job: Job) -> Written:
         import onnx
 
         from kanc.backends.onnx.model import to_onnx
 
-        model = to_onnx(graph)
+        model = to_onnx(graph, self.opset)
         known = job.notes["signature"]
         names = {
             key: json.dumps(known[key]) for key in ("columns", "classes", "labels") if key in known

@@ -15,14 +15,14 @@ from kanc.ir.layers import Edges, Kan
 from kanc.ir.ports import Port, spans
 
 
-def to_onnx(graph: Graph) -> onnx.ModelProto:
+def to_onnx(graph: Graph, opset: int | None = None) -> onnx.ModelProto:
     takes = graph.signature.inputs or (Port(INPUT, graph.input_shape),)
     gives = graph.signature.outputs or (Port("output", graph.output_shape),)
     gives = tuple(
         replace(port, name=f"{port.name}_out") if port.name in {p.name for p in takes} else port
         for port in gives
     )
-    writer = Writer([port.name for port in (*takes, *gives)])
+    writer = Writer([port.name for port in (*takes, *gives)], opset)
 
     def lower(node: Node, inputs: list[str]) -> str:
         writer.scope, shape = node.name, graph.shapes[node.inputs[0]]

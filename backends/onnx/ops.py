@@ -16,6 +16,7 @@ _RECURRENCES: dict[str, tuple[str, list[int], dict[str, object]]] = {
     "tanh": ("RNN", [0], {"activations": ["Tanh"]}),
     "relu": ("RNN", [0], {"activations": ["Relu"]}),
 }
+_LAYER_NORM = 17  # the opset that brought it in
 
 
 def lower_op(writer: Writer, op: ops.Op, inputs: list[str], shape: Shape) -> str:
@@ -102,14 +103,14 @@ def _pool(writer: Writer, op: ops.Pool, x: str, shape: Shape) -> str:
         return x
     # OpenVINO misplaces a scale or shift that follows a reduction over the last of three axes.
     if op.is_reduction(shape) and (len(shape), *op.axes) != (2, 1):
-        return writer.op(f"Reduce{op.kind.capitalize()}", x, np.array(op.axes) + 1)
+        return writer.reduce(op.kind.capitalize(), x, np.array(op.axes) + 1)
     kind = "MaxPool" if op.kind == "max" else "AveragePool"
     return writer.op(kind, x, kernel_shape=op.kernel[1:], strides=op.stride[1:])
 
 
 def _norm(writer: Writer, op: ops.Norm, x: str, shape: Shape) -> str:
     outer, inner = shape[: op.axis], shape[op.axis :]
-    if not op.is_regular:
+    if not op.is_regular or not writer.has(_LAYER_NORM):
         normal = _uneven(writer, op, x, shape)
     elif (
         len(op.groups) == 1 and math.prod(op.gain.shape[: op.axis] + op.shift.shape[: op.axis]) == 1
@@ -129,7 +130,7 @@ def _uneven(writer: Writer, op: ops.Norm, x: str, shape: Shape) -> str:
     last = np.array([2])
 
     def mean(values: str) -> str:
-        units = writer.op("ReduceMean", values, last, keepdims=0)
+        units = writer.reduce("Mean", values, last, keepdims=0)
         groups = writer.op("MatMul", units, average)
         return writer.op("Unsqueeze", writer.op("MatMul", groups, spread), last)
 

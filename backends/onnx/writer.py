@@ -17,7 +17,7 @@ from kanc.ir.ports import Port
 
 Operand = str | float | Array  # a value's name, or a constant
 
-_OPSET, _OPSET_FOR_INT4 = 18, 21
+_OPSET, _OPSET_FOR_INT4, _AXES_AS_INPUT = 18, 21, 18
 _MAX_BYTES = 2_000_000_000  # protobuf's limit, less room for the nodes
 _SAME_NAME = (
     *("abs", "neg", "sign", "relu", "sqrt", "exp", "log", "erf", "sigmoid", "less", "where"),
@@ -31,9 +31,9 @@ def type_of(port: Port) -> int:
 
 
 class Writer:
-    def __init__(self, taken: Sequence[str] = ()) -> None:
+    def __init__(self, taken: Sequence[str] = (), opset: int | None = None) -> None:
         """`taken` are the names of the model's inputs and outputs."""
-        self.scope, self._mark = "", ""
+        self.scope, self._mark, self._opset = "", "", opset
         while any(re.fullmatch(rf"{self._mark}[vc][\d_]+", name) for name in taken):
             self._mark += "_"
         self.nodes: list[onnx.NodeProto] = []
@@ -68,6 +68,15 @@ class Writer:
         self.nodes.append(helper.make_node(kind, names, outputs, name, **attributes))
         return outputs
 
+    def has(self, opset: int) -> bool:
+        """Whether what that opset brought in may be used."""
+        return self._opset is None or self._opset >= opset
+
+    def reduce(self, kind: str, x: str, axes: Array, **attributes: Any) -> str:
+        if self.has(_AXES_AS_INPUT):
+            return self.op(f"Reduce{kind}", x, axes, **attributes)
+        return self.op(f"Reduce{kind}", x, axes=axes.tolist(), **attributes)
+
     def expr(self, expr: Expr, variables: Mapping[str, Operand]) -> str:
         return str(evaluate(expr, variables, self._primitives, float))
 
@@ -83,8 +92,8 @@ class Writer:
         return self._known[key]
 
     def codes(self, codes: Array, bits: int) -> str:
-        """Signed integers, stored as INT4 where they fit and as INT8 otherwise."""
-        if bits > 4:
+        """Signed integers, stored as INT4 where they fit and the opset has it, else as INT8."""
+        if bits > 4 or not self.has(_OPSET_FOR_INT4):
             return self.constant(codes)
         name, data = f"{self._mark}c{len(self.constants)}", pack(codes, 4).tobytes()
         self.constants.append(
@@ -107,5 +116,5 @@ class Writer:
         ]
         graph = helper.make_graph(self.nodes, "kan", ends[0], ends[1], self.constants)
         int4 = any(constant.data_type == TensorProto.INT4 for constant in self.constants)
-        opsets = [helper.make_opsetid("", _OPSET_FOR_INT4 if int4 else _OPSET)]
+        opsets = [helper.make_opsetid("", self._opset or (_OPSET_FOR_INT4 if int4 else _OPSET))]
         return helper.make_model_gen_version(graph, producer_name="kanc", opset_imports=opsets)

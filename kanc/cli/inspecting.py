@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 from kanc.cli import flags
 from kanc.cli.console import say, table
@@ -25,6 +25,9 @@ def inspect(
     assume: flags.Assume = None,
     check: flags.Check = None,
     plugin: flags.Plugins = None,
+    formulas: Annotated[
+        bool, Option("--formulas", help="Print a small model as formulas, and nothing else.")
+    ] = False,
 ) -> None:
     """Show a model's layers and what they cost."""
     from kanc.api.loading import load
@@ -33,11 +36,12 @@ def inspect(
     from kanc.ir.arrays import show
     from kanc.ir.signature import Signature
     from kanc.reports.description import describe, layer_shape
+    from kanc.reports.formulas import formulas as as_formulas
 
     flags.load_plugins(plugin)
     kind = to_read(model) if model.is_file() or (model / NOTES).is_file() else None
     if kind is not None and not kind.holds_graph:
-        if print_ir:
+        if print_ir or formulas:
             raise KancError(
                 f"{model} no longer holds the IR. Inspect the checkpoint or a .kanc file."
             )
@@ -45,6 +49,8 @@ def inspect(
     else:
         shape, assumed = flags.shape(input_shape), pairs(assume or ())
         graph = load(model, input_shape=shape, model=factory, key=key, assume=assumed, check=check)
+        if formulas:
+            return say("\n".join(as_formulas(graph)).strip())
         found = describe(graph)
         if print_ir:
             say(f"{graph}\n")

@@ -6,7 +6,7 @@ import numpy as np
 import onnx
 import pytest
 import torch
-from graphs import assert_close, random_graph, rows_for
+from graphs import assert_close, compiled, mixed_graph, random_graph, rows_for
 from onnx import TensorProto
 
 import kanc
@@ -38,6 +38,19 @@ def test_onnx_and_torch_agree_with_the_interpreter(seed):
     assert {node.domain for node in model.graph.node} == {""}
     assert_close(onnx_runner(model.SerializeToString(), 1)(x), expected)
     assert_close(kanc.to_module(graph)(torch.tensor(x)).detach().numpy(), expected)
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_any_opset_is_valid_and_agrees(seed):
+    spec, opset = ("", "int4", "int3,act8")[seed % 3], (13, 14, 16, 17, 18, 21)[seed // 3]
+    graph = compiled(seed, spec, mixed_graph if seed % 2 else random_graph)
+    path, x = kanc.export(graph, "m.onnx", opset=opset), rows_for(graph)
+    model = onnx.load(path)
+    onnx.checker.check_model(model, full_check=True)
+    assert model.opset_import[0].version == opset
+    int4 = any(table.data_type == TensorProto.INT4 for table in model.graph.initializer)
+    assert int4 == (bool(spec) and opset == 21)
+    assert_close(kanc.runner(path)(x), interpret(graph, x), 5e-2 if graph.is_integer else 1e-4)
 
 
 @pytest.mark.parametrize("seed", range(3))
