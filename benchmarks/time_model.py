@@ -29,7 +29,7 @@ CUTS = list(itertools.product(("1", "0.5", "0.2:inputs=0.4"), (1, 2, 4)))
 
 
 def estimate(graph: kanc.Graph, rates: Rates) -> float:
-    space = Space(graph, "time", graph.is_integer, rates)
+    space = Space(graph, "time", 8 * graph.is_integer, rates)
     return sum(space.charges(name, Form(None, False, 32)).sum() for name in graph.layers)
 
 

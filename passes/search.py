@@ -72,7 +72,8 @@ class Search(Pass):
         trials = Trials(context, budget, _ERRORS, self.seconds)
         last = [] if self.act is None else [QuantizeActivations(bits=self.act)]
         masked = any(op.mask is not None for op in DropDead().apply(graph, context).layers.values())
-        recipes = Recipes([DropDead(), Compact()] if masked else [], recipe_for, Recover, last)
+        first = [DropDead(), Compact()] if masked else []
+        recipes = Recipes(first, recipe_for, Recover, last, self.act or 0)
         search = Hunt(graph, trials, self.minimize, recipes)
         best = search.run(self.max_bytes)
         context.recipe += [str(step) for step in best.recipe] or [""]

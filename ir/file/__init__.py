@@ -18,12 +18,14 @@ from kanc.ir.graph import Graph
 from kanc.ir.limits import MAX_HEADER_BYTES
 from kanc.ir.verifier import verify
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEY, _GRAPH = "kanc", "graph"
 
 
 def to_bytes(graph: Graph) -> bytes:
-    writer = Writer()
+    """In format 1 if the graph has a form in it, so that older releases open the file too."""
+    version = 2 if any(layer.mixing for layer in graph.layers.values()) else 1
+    writer = Writer(deflates=version > 1)
     nodes = [
         [node.name, type(node.op).__name__.lower(), node.inputs, writer.encode(node.op)]
         for node in verify(graph).nodes
@@ -32,13 +34,13 @@ def to_bytes(graph: Graph) -> bytes:
     del body["signature"]
     if known := graph.signature.known():
         body["signature"] = {name: writer.encode(value) for name, value in known.items()}
-    return pack_file(body, writer.tensors)
+    return pack_file(body, writer.tensors, version)
 
 
-def pack_file(body: object, tensors: Mapping[str, Array]) -> bytes:
+def pack_file(body: object, tensors: Mapping[str, Array], version: int = 1) -> bytes:
     """A small model is mostly description, so that is deflated and stored as a tensor too."""
     tensors = {**tensors, _GRAPH: np.frombuffer(zlib.compress(_json(body).encode(), 9), np.uint8)}
-    header = {"version": FORMAT_VERSION, "sha256": _digest(tensors)}
+    header = {"version": version, "sha256": _digest(tensors)}
     return safetensors.numpy.save(tensors, {_KEY: _json(header)})
 
 
@@ -55,9 +57,9 @@ def read(path: Path) -> Graph:
         with safetensors.safe_open(path, "numpy") as file:
             header = json.loads((file.metadata() or {})[_KEY])
             version = header["version"]
-            if version != FORMAT_VERSION:
+            if version not in range(1, FORMAT_VERSION + 1):
                 raise KancError(
-                    f"{path} has format version {version}, and this kanc reads version "
+                    f"{path} has format version {version}, and this kanc reads up to version "
                     f"{FORMAT_VERSION}. Upgrade kanc."
                 )
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118

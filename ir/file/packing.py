@@ -1,8 +1,11 @@
 """Small unsigned integers as a stream of bits, least significant first."""
 
+import zlib
+
 import numpy as np
 
 from kanc.ir.arrays import Array
+from kanc.ir.errors import require
 
 
 def pack(values: Array, bits: int) -> Array:
@@ -24,3 +27,24 @@ def unpack(packed: Array, bits: int, count: int, signed: bool) -> Array:
         values <<= 8 - bits
         values >>= 8 - bits
     return values
+
+
+def _lane(bits: int) -> int:
+    """A width at which no code straddles two bytes, so that bytes repeat as codes do."""
+    return 1 << (bits - 1).bit_length()
+
+
+def deflate(codes: Array, bits: int) -> Array:
+    """Small codes are far commoner than large ones, which Huffman coding makes use of."""
+    coder = zlib.compressobj(9, strategy=zlib.Z_HUFFMAN_ONLY)
+    return np.frombuffer(
+        coder.compress(pack(codes, _lane(bits)).tobytes()) + coder.flush(), np.uint8
+    )
+
+
+def inflate(stream: Array, bits: int, count: int) -> Array:
+    """The inverse of `deflate`. The stream may run on past its end."""
+    size = -(-count * _lane(bits) // 8)
+    packed = zlib.decompressobj().decompress(stream.tobytes(), max(size, 1))
+    require(len(packed) == size, "an array is cut short")
+    return unpack(np.frombuffer(packed, np.uint8), _lane(bits), count, signed=True)

@@ -15,7 +15,7 @@ from kanc.ir import ops
 from kanc.ir.arrays import OPTIONAL, Array, Record
 from kanc.ir.errors import require
 from kanc.ir.expr import Expr, const, var
-from kanc.ir.file.packing import pack, unpack
+from kanc.ir.file.packing import deflate, inflate, pack, unpack
 from kanc.ir.graph import Graph, Node
 from kanc.ir.layers import Edges, Kan
 from kanc.ir.limits import MAX_ELEMENTS, MAX_NODES
@@ -39,7 +39,8 @@ def _is_implied(field: Field[Any], value: object) -> bool:
 class Writer:
     """Arrays of one type share a tensor, since each tensor costs a line of safetensors' header."""
 
-    def __init__(self) -> None:
+    def __init__(self, deflates: bool = False) -> None:
+        self.deflates = deflates
         self._parts: dict[str, list[Array]] = {}
         self._sizes: Counter[str] = Counter()
 
@@ -73,6 +74,12 @@ class Writer:
             largest = max(int(array.max()), -int(array.min()))
             bits = max(1, largest.bit_length() + (kind == "code"))
             stored = pack(array.view(np.uint8) if kind == "bool" else array, bits)
+            if (
+                self.deflates
+                and kind == "code"
+                and len(fewer := deflate(array, bits)) < len(stored)
+            ):
+                kind, stored = "deflated", fewer
         name = stored.dtype.name
         self._parts.setdefault(name, []).append(stored)
         self._sizes[name] += len(stored)
@@ -129,6 +136,10 @@ class Reader:
         shape, plain = self.decode(tuple[int, ...], shape), kind in _PLAIN_TYPES
         count = math.prod(shape)
         self._count(count)
+        if kind == "deflated":
+            require(start >= 0 and 1 <= bits <= 8, "a bit width is wrong")
+            # It was only deflated if that made it shorter.
+            return inflate(self.tensors["uint8"][start : start + count], bits, count).reshape(shape)
         name, size = (kind, count) if plain else ("uint8", -(-count * bits // 8))
         packed = self.tensors[name][start : start + size]
         require(

@@ -63,8 +63,8 @@ class Comparison:
             found["outputs"] = _by_output(judge, outputs)
         if drop.value > max(_LARGE[judge.task], budget):
             warn(
-                f"the change is large: {judge.describe(drop)}, on {self.where}. Cut less, or pass "
-                "--data and let harden choose."
+                f"the change is large: {judge.describe(drop)}, on {self.where}. Cut less, or "
+                "name the loss that you can spare with --max-drop and --data."
             )
         return found
 

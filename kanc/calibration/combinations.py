@@ -60,16 +60,17 @@ def _with_weights(layer: Kan, weight: Array) -> Kan:
     )
 
 
-def overlapped(layer: Layer, bits: int) -> Layer:
+def overlapped(layer: Layer, bits: int) -> Layer | None:
     """Nearly the same function, with a little of each combination turned into the next.
 
     Uncorrelated features cannot make up for each other's rounding errors. Turned ones can, if the
-    codes have room for it.
+    codes have room for it. The combinations are rounded again, though, which may cost more.
     """
     if not isinstance(layer, Kan) or layer.basis is None or layer.mixing is None:
-        return layer
-    if bits < _OVERLAP_BITS or layer.mask is not None or layer.kept_term_idx is not None:
-        return layer
+        return None
+    whole = layer.mask is None and layer.kept_term_idx is None and layer.scale is None
+    if bits < _OVERLAP_BITS or layer.terms < 2 or not whole:
+        return None
     first, turn, stay = layer.first_term, np.eye(layer.terms), math.sqrt(1 - _OVERLAP**2)
     for j in range(layer.terms - 1):
         turn[j : j + 2] = [[stay, -_OVERLAP], [_OVERLAP, stay]] @ turn[j : j + 2]

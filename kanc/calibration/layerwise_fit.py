@@ -23,6 +23,7 @@ from kanc.progress import track
 
 Reshaper = Callable[[str, Layer, list[Tensor]], Layer]
 
+_TRIAL_ROWS = 512
 _SAMPLES = 32_768  # of a convolution's positions, unless there are more rows than this
 
 
@@ -107,14 +108,26 @@ class _Sweep:
         target = self.targets.pop(node.name, None)
         if target is not None and isinstance(op, Layer):
             op = self.reshape(node.name, op, inputs) if self.reshape else op
-            bits = op.bits if self.bits is None else self.bits[node.name]
-            op = op if self.bits is None or op.scale is not None else overlapped(op, bits)
-            design = Design(op, inputs, max(_SAMPLES, len(target)), self.seed)
-            op = self.fitted[node.name] = Regression(design, target).solve(bits, self.bits is None)
+            op = self.fitted[node.name] = self._fit(node, op, inputs, target)
         elif target is not None and isinstance(op, Norm):
             normal = NormModule(op, shape).to(device).normalize(inputs[0])
             op = self.fitted[node.name] = _fit_norm(op, normal, target)
         return chunked(lower_op(op, shape).to(device), inputs, chunk_rows(self.graph))
+
+    def _fit(self, node: Node, layer: Layer, inputs: list[Tensor], target: Tensor) -> Layer:
+        bits = layer.bits if self.bits is None else self.bits[node.name]
+
+        def fit(start: Layer) -> Layer:
+            design = Design(start, inputs, max(_SAMPLES, len(target)), self.seed)
+            return Regression(design, target).solve(bits, self.bits is None)
+
+        def error(fitted: Layer) -> float:
+            module = lower_op(fitted, self.graph.shapes[node.inputs[0]]).to(target.device)
+            y = chunked(module, [x[:_TRIAL_ROWS] for x in inputs], chunk_rows(self.graph))
+            return float(total((y - target[:_TRIAL_ROWS]).square().sum()))
+
+        other = None if self.bits is None else overlapped(layer, bits)
+        return fit(layer) if other is None else min(fit(layer), fit(other), key=error)
 
 
 def _fit_norm(op: Norm, normal: Tensor, target: Tensor) -> Norm:

@@ -91,8 +91,10 @@ class Allotter:
     def _terms(self, name: str, form: int | slice, widths: Array) -> tuple[Array, Array]:
         """A layer's loss and cost, in several forms or at several `widths` [..., stages]."""
         sizes, curves = self.space.sizes(name, widths), self.losses[name]
-        kept = np.rint(sizes[..., 1] * (curves.shape[1] - 1)).astype(int)
-        return curves[form, kept], sizes @ self.charges[name][form].T
+        # A layer that reads only some of a stage's units may expect to lose part of one.
+        kept = np.round(sizes[..., 1] * (curves.shape[1] - 1), 6)
+        fewer, more = (curves[form, each(kept).astype(int)] for each in (np.floor, np.ceil))
+        return fewer + (more - fewer) * (kept % 1), sizes @ self.charges[name][form].T
 
     def _priced(self, chosen: Mapping[str, int], widths: Array) -> Allotment:
         terms = [self._terms(name, chosen[source], widths) for name, source in self.sources.items()]

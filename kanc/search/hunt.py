@@ -12,20 +12,15 @@ from kanc.calibration.outputs import Task
 from kanc.ir.errors import KancError, KancWarning, log, warn
 from kanc.ir.graph import Graph
 from kanc.pipeline.base import Pass
-from kanc.pipeline.training_pass import Learning, Loss
+from kanc.pipeline.training_pass import Learning
 from kanc.progress import track
 from kanc.search.allotment import Allotment, Allotter
+from kanc.search.distilling import Distiller
 from kanc.search.space import Goal, Setting, Space
 from kanc.search.trials import Trial, Trials
 
 _SHARES = (1 / 5, 1 / 3, 1 / 2)  # of the time left, for each distillation; then all of it
-_THOROUGH, _LONGEST_TURN = 10, 0.3  # epochs, and the share of the time that they may take
 _MOST_TURNS = 10
-_MOST_STEPS, _MOST_EPOCHS, _FEWEST_STEPS = 20_000, 50, 30  # of one distillation
-_SLOW_STEP, _ENOUGH_STEPS, _LEAST_BATCH = 0.02, 2000, 32
-_JUDGINGS = 4  # runs of the validation rows that even a short distillation takes
-_MARGIN = 0.92  # of the time left, since the pace varies
-_RATES, _TOP_RATE = {"classify": 0.3, "regress": 0.1}, 0.04  # by the outputs' relative change
 _AIM = 0.93  # of the budget
 _CUTTING = 0.2  # of the time, at most, before the first distillation
 _OPENING = 0.5  # of the first guess at the loss that the budget allows
@@ -53,7 +48,8 @@ class Recipes:
     first: Sequence[Pass]  # exact; they leave the graph compact
     cut: Callable[[Space, Setting], list[Pass]]
     distil: type[Learning]
-    last: Sequence[Pass]  # follow every candidate, and make it integer
+    last: Sequence[Pass]  # follow every candidate
+    act: int  # the bits that they give the activations, or 0
 
 
 @dataclass(frozen=True)
@@ -67,12 +63,12 @@ class Hunt:
     def __init__(self, graph: Graph, trials: Trials, goal: Goal, recipes: Recipes) -> None:
         self.trials, self.context, self.recipes = trials, trials.context, recipes
         self.start = self.best = trials.assess([], graph)
-        self.space = Space(self._after(recipes.first, graph), goal, bool(recipes.last))
+        self.space = Space(self._after(recipes.first, graph), goal, recipes.act)
         self.max_bytes: int | None = None
-        self._best_cost = math.inf if recipes.last else self._cost(self.start, None)
+        self._best_cost = self._cost(self.start, None)
+        self._distiller = Distiller(trials, recipes.distil)
         self._cuts: list[tuple[Allotment, Trial]] = []  # the last few
-        self._slowdown = 1.3  # of a real step of training, against a timed one
-        self._cutting = self._judging = 0.0  # seconds, for the last candidate
+        self._cutting = 0.0  # seconds, for the last one
 
     def run(self, max_bytes: int | None) -> Trial:
         self.max_bytes, start = max_bytes, self.start
@@ -93,6 +89,8 @@ class Hunt:
                 raise
             warn("the search was interrupted, and keeps the best model that it had found")
         best = self.best
+        if self._is_distilled(best):  # as when the recipe is replayed
+            self.context.reference = best.graph
         for step in self.recipes.last if best is not start else ():
             best = replace(
                 best, recipe=(*best.recipe, step), graph=step.apply(best.graph, self.context)
@@ -103,32 +101,39 @@ class Hunt:
         from kanc.search.prices import losses
 
         allotter = Allotter(self.space, ranks.agreed(losses(self.space, self.context)))
+        if self.recipes.first:
+            self._cut(allotter.whole)
+        elif self.space.goal == "time" and not self.recipes.last:
+            self._best_cost = allotter.whole.cost
         if self.max_bytes:
             self._meet_size(allotter, self.max_bytes)
         else:
             self._spend_budget(allotter)
 
     def _meet_size(self, allotter: Allotter, most: int) -> None:
-        """The file's description is not priced, so the target is corrected by real sizes."""
-        target, tried = float(most), []
-        for turn in track(range(_MOST_TURNS), "sizing"):
-            allotment = allotter.within_cost(target) if turn < _MOST_TURNS - 1 else allotter.least
-            if allotment not in tried:
-                tried.append(allotment)
-                trial = self._cut(allotment)
-                size = trial.size + len(str(self.recipes.distil(epochs=0.11, lr=0.011)))
-            elif self.best is not self.start:
+        """A file's size is only roughly priced, so the target is bisected by real sizes."""
+        spare = len(str(self.recipes.distil(epochs=0.11, batch=64, lr=0.011, loss="distill")))
+        low, high, smallest = allotter.least.cost, 1.01 * allotter.whole.cost, math.inf
+        target = float(min(most, high))
+        for _ in track(range(_MOST_TURNS), "sizing"):
+            allotment = allotter.within_cost(target)
+            size = self._cut(allotment).size
+            smallest = min(smallest, size)
+            low, high = (target, high) if size + spare <= most else (low, allotment.cost)
+            if size + spare <= most < size * _CLOSE or high < low * _CLOSE**0.5:
                 break
-            if size <= most < size * _CLOSE:
-                break
-            if size > most and allotment.cost <= allotter.least.cost:
-                raise KancError(
-                    f"the smallest model found takes {size:,} bytes, above --max-bytes {most}. "
-                    "Allow more bytes."
-                )
-            target = min(target, allotment.cost) + most - size - most * (_CLOSE - 1) / 4
+            target = allotment.cost + most / _CLOSE**0.5 - size
+            if not low * _CLOSE**0.25 < target < high:
+                target = math.sqrt(max(low, 1) * high)
+        if self.best is self.start:
+            smallest = min(smallest, self._cut(allotter.least).size, self.start.size)
         if self.best is not self.start:
             self._distil(self.best, None, self.trials.seconds_left)
+        elif self.start.size > most:
+            raise KancError(
+                f"the smallest model found takes {smallest:,} bytes, above --max-bytes {most}. "
+                "Allow more bytes."
+            )
 
     def _spend_budget(self, allotter: Allotter) -> None:
         loss: float | None = self._open(allotter)
@@ -190,9 +195,7 @@ class Hunt:
     def _assess(self, recipe: list[Pass], graph: Graph, allotment: Allotment | None) -> Trial:
         """The trial is judged after the last steps, but keeps the graph from before them."""
         last = self.recipes.last
-        began = time.monotonic()
         trial = self.trials.assess([*recipe, *last], self._after(last, graph))
-        self._judging = ranks.agreed(time.monotonic() - began)
         trial = replace(trial, recipe=tuple(recipe), graph=graph)
         best, cost = self.best, self._cost(trial, allotment)
         if self.max_bytes:
@@ -200,55 +203,18 @@ class Hunt:
             better = trial.size <= self.max_bytes and (best is self.start or closer)
         else:
             # Distillation adds a few bytes of recipe, which are no reason to refuse it.
-            same = trial.recipe[:-1] == best.recipe and best is not self.start
+            same = self._is_distilled(trial) and trial.recipe[:-1] == best.recipe
             better = trial.drop.value < best.drop.value if same else cost < self._best_cost
         if trial.within and better:
             self.best, self._best_cost = trial, cost
         return trial
 
     def _distil(self, trial: Trial, allotment: Allotment | None, seconds: float) -> list[Trial]:
-        """Nothing, if there is no time for it."""
-        from kanc.training.loop import seconds_per_step
+        found = self._distiller.run(trial, seconds) if trial.distortion else None
+        return [self._assess([*trial.recipe, found[0]], found[1], allotment)] if found else []
 
-        context = self.context
-        if seconds <= 0 or not trial.graph.layers:
-            return []
-        rows = len(context.teacher)  # made once, and it can take a while
-        usual = batch = self.recipes.distil().batch_for(rows, trial.graph)
-        pace = seconds_per_step(trial.graph, context.calibration[:batch], context.device)
-        # A few thorough distillations get further than many hasty ones.
-        thorough = min(_THOROUGH * pace * rows / batch, _LONGEST_TURN * self.trials.seconds)
-        seconds, left = max(seconds, thorough), _MARGIN * self.trials.seconds_left
-        seconds = (
-            left if 1.5 * seconds + self._cutting > left else seconds
-        ) - _JUDGINGS * self._judging
-        # A slow model learns more from many small steps than from a few large ones.
-        while pace > _SLOW_STEP and seconds < _ENOUGH_STEPS * pace and batch >= 2 * _LEAST_BATCH:
-            batch //= 2
-            pace = seconds_per_step(trial.graph, context.calibration[:batch], context.device)
-        steps = math.ceil(rows / batch)
-        each = pace * steps + self._judging
-        epochs = min(_MOST_STEPS / steps, _MOST_EPOCHS, seconds / (self._slowdown * each))
-        epochs = float(f"{epochs:.2g}")
-        if epochs * steps < _FEWEST_STEPS:
-            return []
-        # The further the cut has moved the outputs, the further the weights must travel back.
-        rate = min(max(_RATES[context.task] * math.sqrt(trial.distortion) / 100, 1e-3), _TOP_RATE)
-        rate = float(f"{rate * math.sqrt(batch / usual):.2g}")
-        # A regressor's budget is a distance from the source, which labels would only add to.
-        loss: Loss | None = "distill" if context.task == "regress" else None
-        step = self.recipes.distil(
-            epochs=epochs, batch=None if batch == usual else batch, lr=rate, loss=loss
-        )
-        began, reference = time.monotonic(), context.reference
-        try:
-            graph = step.apply(trial.graph, context)
-        finally:
-            context.reference = reference
-        found = self._assess([*trial.recipe, step], graph, allotment)
-        spent = ranks.agreed(time.monotonic() - began) - _JUDGINGS * self._judging
-        self._slowdown = min(max(spent / (epochs * each), 1), 2)
-        return [found]
+    def _is_distilled(self, trial: Trial) -> bool:
+        return any(isinstance(step, self.recipes.distil) for step in trial.recipe)
 
 
 def _growth(use: float, task: Task) -> float:

@@ -1,6 +1,7 @@
 """What `harden` does with data and no budget."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from kanc.ir.cost import total_cost
 from kanc.ir.errors import log
 from kanc.ir.graph import Graph
 from kanc.ir.layers import Kan
+from kanc.ir.rewrites.gathering import compact_graph
 from kanc.pipeline.base import Pass
 from kanc.pipeline.context import Context
 from kanc.progress import track
@@ -47,7 +49,7 @@ def largest_cut(cut: Cut, graph: Graph, context: Context) -> Graph:
             break
         k, keep = candidates[len(candidates) // 3]  # low, since small candidates are quick to try
         step, candidate = cut(k if k < most else None, keep if keep < 1 else None)
-        trial = trials.assess([step], candidate)
+        trial = replace(trials.assess([step], compact_graph(candidate)), graph=candidate)
         if trial.within:
             best, candidates = trial, [pair for pair in candidates if cost[pair] < cost[k, keep]]
         else:

@@ -19,7 +19,8 @@ Goal = Literal["bytes", "time"]
 _BITS = (FLOAT_BITS, 8, 7, 6, 5, 4, 3, 2)
 _NOTCH = 0.94  # from one width to the next
 _OUTPUT_BYTES = 8  # a bias and a scale
-_RANGE_BYTES, _TABLE_BYTES = 8, 512  # of an integer layer's input, and of one feature's table
+_RANGE_BYTES = 8  # of an integer layer's input
+_TABLE_BYTES = (512, 2048)  # of one feature, up to 8 bits; and about as many above
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,10 @@ class Space:
     """A stage is a set of units that are cut together. The last stage is the model's inputs."""
 
     def __init__(
-        self, graph: Graph, goal: Goal = "bytes", integer: bool = False, rates: Rates | None = None
+        self, graph: Graph, goal: Goal = "bytes", act: int = 0, rates: Rates | None = None
     ) -> None:
-        self.rates = rates or rates_for(integer)
-        self.graph, self.goal, self.integer = graph, goal, integer
+        self.graph, self.goal, self.integer = graph, goal, bool(act)
+        self.rates, self._table = rates or rates_for(self.integer), _TABLE_BYTES[act > 8]
         self.layers, self.units, self._products = graph.layers, find_units(graph), products(graph)
         first, stages = first_layers(graph), self.units.stages()
         self.stage_of = {name: at for at, (names, _) in enumerate(stages) for name in names}
@@ -139,10 +140,10 @@ class Space:
         elif isinstance(layer, Kan) and layer.basis is not None:
             own = sum(t.nbytes for t in layer.basis.tables.values() if len(t) > 1)
         if mixed:
-            each = slots * (ingredients(layer) + 1 + integer * _TABLE_BYTES)
+            each = slots * (ingredients(layer) + 1 + integer * self._table)
             own, common = (own, each) if form.shared else (own + each * layer.inputs, 0)
         else:
             own += mixing_size(layer)
-            common = integer * slots * _TABLE_BYTES
+            common = integer * slots * self._table
         own += integer * _RANGE_BYTES * layer.inputs
         return np.array([edges, own, _OUTPUT_BYTES * layer.outputs, common])

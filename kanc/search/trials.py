@@ -12,7 +12,6 @@ from kanc.calibration.fidelity import Drop
 from kanc.ir.errors import warn
 from kanc.ir.file import to_bytes
 from kanc.ir.graph import Graph
-from kanc.ir.rewrites.gathering import compact_graph
 from kanc.pipeline.base import Pass
 from kanc.pipeline.context import Context
 
@@ -26,7 +25,7 @@ class Trial:
     graph: Graph
     drop: Drop
     distortion: float  # the mean square change in the outputs: smooth, where the drop is not
-    size: int  # of its compact form as a .kanc file
+    size: int  # as a .kanc file
     within: bool
 
 
@@ -41,6 +40,7 @@ class Trials:
         # A standard error is itself uncertain on few rows, and on very few it says nothing.
         self.errors = errors * (1 + _ENOUGH_ROWS / len(self.rows) / 2)
 
+        self.judging = 0.0  # the seconds that the last candidate took to run
         self.seconds, self.deadline = seconds, time.monotonic() + seconds
         # The noise of a candidate that changes nothing is the least that any can have.
         floor = self.judge.drop(self.judge.source, context.val is not None).bound(self.errors)
@@ -58,7 +58,7 @@ class Trials:
                 "probably trained on them, so they say little about new rows. Pass --val with "
                 "rows that it never saw."
             )
-        elif context.task == "regress" and len(self.rows) < _ENOUGH_ROWS:
+        elif budget < math.inf and context.task == "regress" and len(self.rows) < _ENOUGH_ROWS:
             warn(
                 f"{len(self.rows)} validation rows are too few to bound a regressor's error, so "
                 f"the cut will be cautious or none. Pass --val with {_ENOUGH_ROWS} rows or more."
@@ -85,11 +85,12 @@ class Trials:
         return ranks.agreed(self.deadline - time.monotonic())
 
     def assess(self, recipe: Sequence[Pass], graph: Graph) -> Trial:
-        small = compact_graph(graph)
-        outputs = self.context.predict(small, self.rows.x)
+        began = time.monotonic()
+        outputs = self.context.predict(graph, self.rows.x)
+        self.judging = ranks.agreed(time.monotonic() - began)
         drop = ranks.agreed(self.judge.estimate(outputs, self.context.val is not None))
         spec = ",".join(map(str, recipe))
-        whole = replace(small, recipe=",".join(filter(None, [*self.context.recipe, spec])))
+        whole = replace(graph, recipe=",".join(filter(None, [*self.context.recipe, spec])))
         size, distortion = len(to_bytes(whole)), ranks.agreed(self.judge.distortion(outputs))
         within = not self.is_hopeless and drop.bound(self.errors) <= self.budget
         trial = Trial(tuple(recipe), graph, drop, distortion, size, within)

@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 import kanc
 from kanc.ir import file
 from kanc.ir.cost import total_cost
+from kanc.ir.errors import GraphError
 from kanc.ir.evaluators.interpreter import interpret
-from kanc.ir.file.packing import pack, unpack
+from kanc.ir.file.packing import deflate, inflate, pack, unpack
 
 
 def compressed(seed):
@@ -119,9 +120,28 @@ def test_a_forged_header_is_refused_or_runs(seed, place, junk):
 @pytest.mark.parametrize(
     "path", sorted((Path(__file__).parent / "fixtures").glob("*.kanc")), ids=lambda path: path.stem
 )
-def test_files_of_format_1_still_open_whole(path):
+def test_files_of_each_format_still_open_whole(path):
     """Never write these files again: they stand for the ones that users have."""
     graph, kept = kanc.load(path), np.load(path.with_suffix(".npz"))
     np.testing.assert_allclose(interpret(graph, kept["x"]), kept["y"], rtol=1e-9, atol=1e-12)
     assert graph.recipe == kept["recipe"]
     assert total_cost(graph).rho_bit == pytest.approx(kept["rho_bit"])
+
+
+@pytest.mark.parametrize("bits", range(2, 9))
+def test_deflated_codes_come_back_and_near_their_entropy(bits):
+    top = 2 ** (bits - 1) - 1
+    codes = np.random.default_rng(bits).normal(0, top / 2, 20_001).round().clip(-top, top)
+    stream = deflate(codes.astype(np.int8), bits)
+    assert (inflate(np.r_[stream, stream], bits, len(codes)) == codes).all()
+    shares = np.unique(codes, return_counts=True)[1] / len(codes)
+    assert 8 * len(stream) / len(codes) < 0.1 - shares @ np.log2(shares)
+    with pytest.raises(GraphError, match="cut short"):
+        inflate(stream[: len(stream) // 2], bits, len(codes))
+
+
+def test_only_a_mixed_graph_needs_format_2(digits, train):
+    for spec, version in (("int4", 1), ("mix:k=2,int4", 2)):
+        path = kanc.export(kanc.compile(digits, spec, train["x"][:200]), "m.kanc")
+        with safetensors.safe_open(path, "numpy") as file:
+            assert json.loads(file.metadata()["kanc"])["version"] == version

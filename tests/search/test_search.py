@@ -18,7 +18,7 @@ from kanc.ir.evaluators.interpreter import interpret
 from kanc.ir.file import to_bytes
 from kanc.passes.search import recipe_for
 from kanc.pipeline.context import begin
-from kanc.search import hunt
+from kanc.search import distilling
 from kanc.search.allotment import Allotter
 from kanc.search.prices import losses
 from kanc.search.space import Form, Setting, Space
@@ -28,7 +28,7 @@ NO_LIMIT = 1e6  # seconds, so that no test depends on the machine's speed
 
 @pytest.fixture(autouse=True)
 def _brief_distillations(monkeypatch):
-    monkeypatch.setattr(hunt, "_MOST_STEPS", 60)
+    monkeypatch.setattr(distilling, "_MOST_STEPS", 60)
 
 
 @pytest.fixture(scope="module")
@@ -90,6 +90,37 @@ def test_a_size_is_met_or_refused(digits, train, accuracy, regressor):
     assert accuracy(found) > 93
     with pytest.raises(kanc.KancError, match="Allow more bytes"):
         kanc.compile(regressor[0], data=regressor[1][0], max_bytes=100, seconds=1e-3)
+
+
+def test_a_size_is_that_of_the_file_and_is_mostly_used(digits, train, regressor):
+    goal = {"seconds": 1e-3, "max_bytes": 30_000}
+    assert len(to_bytes(kanc.compile(digits, "harden:k=2:keep=0.25", train, **goal))) <= 30_000
+    source, (x, _) = regressor
+    found = kanc.compile(source, data=x, max_bytes=12_000, seconds=1e-3, target="c")
+    assert 6000 < len(to_bytes(found)) <= 12_000
+
+
+def test_a_pass_after_the_search_replays(regressor):
+    source, (x, _) = regressor
+    found = kanc.compile(source, f"search:max_bytes=1150:seconds={NO_LIMIT},refit", x)
+    assert "recover" in found.recipe
+    assert to_bytes(kanc.compile(source, found.recipe, x)) == to_bytes(found)
+
+
+def test_a_unit_is_not_free_where_each_reader_takes_a_few():
+    class Split(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.first, self.left, self.right = Spline(3, 4), Spline(2, 1), Spline(2, 1)
+
+        def forward(self, x):
+            h = self.first(x)
+            return self.left(h[:, :2]) + self.right(h[:, 2:])
+
+    torch.manual_seed(0)
+    x = torch.rand(300, 3)
+    allotter, _ = priced(kanc.trace(Split(), x), x)
+    assert allotter.within_loss(0).setting.widths == allotter.space.whole
 
 
 def test_too_few_rows_are_called_out(digits, train):
