@@ -91,7 +91,7 @@ def before_and_after(report: dict[str, Any]) -> list[list[str]]:
     rows.append(["bytes as .kanc", *(f"{side['kanc_bytes']:,}" for side in sides)])
     rows.append(["size", "", size_ratio(report)])
     each = measured.get("outputs", [])
-    if (metric := measured.get("metric")) and len(each) < 2:
+    if (metric := measured.get("metric", "")) and len(each) < 2:
         rows.append([metric, *(quality(metric, measured[side]) for side in ("source", "result"))])
     shown = worst_first(each, "change_percent") if len(each) > 1 else []
     for output in shown if metric else ():

@@ -30,8 +30,10 @@ _COLUMNS, _SAMPLES = 2400, 8192
 _SAMPLES_PER_COLUMN = 3
 _MOST_REGRESSIONS = 4  # of one layer; the spectrum alone prices more features than that
 _RIDGE = 1e-4
-_CAUTION = 0.5
+_CAUTION = 0.5  # the power of a layer's smallness by which its prices are raised
 _ROUNDED_OUTPUTS = 16  # of a layer, on which rounding is tried
+
+_Mix = tuple[int | None, bool]  # k, and whether the layer shares
 
 
 @dataclass(frozen=True)
@@ -72,10 +74,12 @@ class _Prices:
     ) -> None:
         self.layer, self.moments, self.apart = layer, moments, len(inputs) - 1
         self.order = np.argsort(-input_scores(layer, moments), kind="stable")
-        # By (k, shared): what mixing loses, and a sample of the weights that it leaves.
-        self.lost: dict[tuple[int | None, bool], float] = {(None, False): 0.0}
+        # What mixing loses, and a sample of the weights that it leaves.
+        self.lost: dict[_Mix, float] = {(None, False): 0.0}
         self.variance = np.diagonal(moments.covariance, 0, 2, 3).clip(min=0)
-        self.samples = {(None, False): self._sample(layer, self.variance)}
+        self.samples: dict[_Mix, tuple[Tensor, Tensor]] = {
+            (None, False): self._sample(layer, self.variance)
+        }
         whole = unmixed(layer) if counts and isinstance(layer, Kan) else layer
         self.weighed = moments.weighed(by_tap(whole))
         design = Design(whole, inputs, _SAMPLES, seed)
@@ -113,7 +117,7 @@ class _Prices:
         worth = np.broadcast_to(variance[..., None], weight.shape)
         return tensor(weight).flatten(1)[:, None], tensor(worth).flatten(1)[:, None]
 
-    def _rounding(self, key: tuple[int | None, bool], bits: int, fit: _Fit) -> Array:
+    def _rounding(self, key: _Mix, bits: int, fit: _Fit) -> Array:
         """[in]: what rounding would add."""
         (weight, worth), top = self.samples[key], largest_code(bits)
         scale = choose_scale(weight, worth, bits)

@@ -28,7 +28,7 @@ class _LookUp(torch.autograd.Function):
         return torch.stack([row.index_select(0, index) for row in table])
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor, None, None]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor, None, None]:
         (index, table), along_x = ctx.saved_tensors, None
         if ctx.needs_input_grad[0]:
             slopes = torch.gradient(table, dim=1)[0] * ctx.rate

@@ -100,11 +100,10 @@ def test_a_size_is_that_of_the_file_and_is_mostly_used(digits, train, regressor)
     assert 6000 < len(to_bytes(found)) <= 12_000
 
 
-def test_a_pass_after_the_search_replays(regressor):
-    source, (x, _) = regressor
-    found = kanc.compile(source, f"search:max_bytes=1150:seconds={NO_LIMIT},refit", x)
+def test_a_pass_after_the_search_replays(digits, train):
+    found = kanc.compile(digits, f"search:max_bytes=2200:seconds={NO_LIMIT},refit", train)
     assert "recover" in found.recipe
-    assert to_bytes(kanc.compile(source, found.recipe, x)) == to_bytes(found)
+    assert to_bytes(kanc.compile(digits, found.recipe, train)) == to_bytes(found)
 
 
 def test_a_unit_is_not_free_where_each_reader_takes_a_few():
