@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 from kanc.calibration import ranks
 from kanc.calibration.outputs import Task
+from kanc.ir.cost import total_cost
 from kanc.ir.errors import KancError, KancWarning, log, warn
 from kanc.ir.graph import Graph
 from kanc.pipeline.base import Pass
@@ -24,6 +25,7 @@ _MOST_TURNS = 10
 _AIM = 0.93  # of the budget
 _CUTTING = 0.2  # of the time, at most, before the first distillation
 _OPENING = 0.5  # of the first guess at the loss that the budget allows
+_SWELLING = 0.08  # a first guess at what distillation adds to deflated weights
 _CLOSE = 1.03  # two costs that are not worth another trial between them
 # A first guess at how many times the squared error distillation makes room for. A classifier's
 # budget is in answers, which labels can win back; a regressor must follow its source.
@@ -111,29 +113,42 @@ class Hunt:
             self._spend_budget(allotter)
 
     def _meet_size(self, allotter: Allotter, most: int) -> None:
+        """Distillation adds to the recipe, and leaves codes that deflate less, so it needs room."""
+        room = len(str(self.recipes.distil(epochs=0.11, batch=64, lr=0.011, loss="distill")))
+        for share in (2 / 3, 1):
+            if (trial := self._largest(allotter, most, room)) is None:
+                break
+            distilled = self._distil(trial, None, share * self.trials.seconds_left)
+            if not distilled or distilled[0].size <= most or self.trials.seconds_left <= 0:
+                break
+            room += distilled[0].size - most + round(most * (_CLOSE - 1))
+        if self.best is self.start:
+            smallest = min(self._cut(allotter.least).size, self.start.size)
+            if smallest > most:
+                raise KancError(
+                    f"the smallest model found takes {smallest:,} bytes, above --max-bytes {most}. "
+                    "Allow more bytes."
+                )
+
+    def _largest(self, allotter: Allotter, most: int, room: int) -> Trial | None:
         """A file's size is only roughly priced, so the target is bisected by real sizes."""
-        spare = len(str(self.recipes.distil(epochs=0.11, batch=64, lr=0.011, loss="distill")))
-        low, high, smallest = allotter.least.cost, 1.01 * allotter.whole.cost, math.inf
+        low, high, found = allotter.least.cost, 1.01 * allotter.whole.cost, None
         target = float(min(most, high))
         for _ in track(range(_MOST_TURNS), "sizing"):
             allotment = allotter.within_cost(target)
-            size = self._cut(allotment).size
-            smallest = min(smallest, size)
-            low, high = (target, high) if size + spare <= most else (low, allotment.cost)
-            if size + spare <= most < size * _CLOSE or high < low * _CLOSE**0.5:
+            trial = self._cut(allotment)
+            mixed = any(layer.mixing for layer in trial.graph.layers.values())
+            size = trial.size + room + mixed * _SWELLING * total_cost(trial.graph).weight_bytes
+            if size <= most:
+                low, found = target, trial
+            else:
+                high = allotment.cost
+            if size <= most < size * _CLOSE or high < low * _CLOSE**0.5:
                 break
             target = allotment.cost + most / _CLOSE**0.5 - size
             if not low * _CLOSE**0.25 < target < high:
                 target = math.sqrt(max(low, 1) * high)
-        if self.best is self.start:
-            smallest = min(smallest, self._cut(allotter.least).size, self.start.size)
-        if self.best is not self.start:
-            self._distil(self.best, None, self.trials.seconds_left)
-        elif self.start.size > most:
-            raise KancError(
-                f"the smallest model found takes {smallest:,} bytes, above --max-bytes {most}. "
-                "Allow more bytes."
-            )
+        return found
 
     def _spend_budget(self, allotter: Allotter) -> None:
         loss: float | None = self._open(allotter)
@@ -202,9 +217,10 @@ class Hunt:
             closer = (trial.drop.value, trial.distortion) < (best.drop.value, best.distortion)
             better = trial.size <= self.max_bytes and (best is self.start or closer)
         else:
-            # Distillation adds a few bytes of recipe, which are no reason to refuse it.
+            # A little growth is no reason to refuse a distillation of the best.
             same = self._is_distilled(trial) and trial.recipe[:-1] == best.recipe
-            better = trial.drop.value < best.drop.value if same else cost < self._best_cost
+            closer = trial.drop.value < best.drop.value and cost < self._best_cost * _CLOSE
+            better = closer if same else cost < self._best_cost
         if trial.within and better:
             self.best, self._best_cost = trial, cost
         return trial
