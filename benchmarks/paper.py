@@ -58,11 +58,15 @@ class Study:
         )
         return getattr(kanc.nn, family)(*sizes).to_graph()
 
+    def _trained(self, family: str) -> list[str]:
+        """The convolutional model learns more slowly, and takes a second round."""
+        return [self.dense] * (1 + ("conv" in family))
+
     def graph(self, family: str, seed: int, *stages: str) -> kanc.Graph:
-        return self.stages.graph(family, seed, self.dense, *stages)
+        return self.stages.graph(family, seed, *self._trained(family), *stages)
 
     def score(self, family: str, seed: int, *stages: str) -> float:
-        return self.stages.score(family, seed, self.dense, *stages)
+        return self.stages.score(family, seed, *self._trained(family), *stages)
 
     def scores(self, family: str, *stages: str) -> np.ndarray:
         return np.array([self.score(family, seed, *stages) for seed in self.seeds])
