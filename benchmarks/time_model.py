@@ -25,7 +25,11 @@ MODELS = {
     "spline 96-64-24": lambda: kanc.nn.spline([96, 64, 24]),
     "gram convolutions": lambda: kanc.nn.gram_conv((3, 24, 24), [16, 32, 64], 10),
 }
-CUTS = list(itertools.product(("1", "0.5", "0.2:inputs=0.4"), (1, 2, 4)))
+CUTS = list(
+    itertools.product(
+        ("1", "0.5", "0.2:inputs=0.4"), ("1:share=layer", "2:share=input", "4:share=layer")
+    )
+)
 
 
 def estimate(graph: kanc.Graph, rates: Rates) -> float:
@@ -35,7 +39,7 @@ def estimate(graph: kanc.Graph, rates: Rates) -> float:
 
 def timed(model: kanc.Graph, integer: bool, seconds: float) -> list[tuple[kanc.Graph, float]]:
     x = np.random.default_rng(0).uniform(-1, 1, (256, *model.input_shape)).astype(np.float32)
-    specs = ["", *(f"drop-neurons:keep={keep},mix:k={k}:share=layer" for keep, k in CUTS)]
+    specs = ["", *(f"drop-neurons:keep={keep},mix:k={k}" for keep, k in CUTS)]
     graphs, calls = [], {}
     for spec in specs:
         spec = f"{spec},int8,act8:widen=false".lstrip(",") if integer else spec
@@ -78,7 +82,7 @@ def main() -> None:
             def misses(rates: np.ndarray, every: dict = every) -> np.ndarray:
                 return np.concatenate([errors(runs[::2], Rates(*rates)) for runs in every.values()])
 
-            fitted = least_squares(misses, [50.0] * 3, bounds=(0, np.inf), x_scale=50).x
+            fitted = least_squares(misses, [50.0] * 4, bounds=(0, np.inf), x_scale=50).x
             yield [target, f"fitted here: {Rates(*np.rint(fitted).tolist())}", "", "", ""]
 
     headings = ["target", "model", "slowest over fastest", "worst error", "rank correlation"]

@@ -130,9 +130,11 @@ class Space:
         integer = self.integer and isinstance(layer, Kan)
         if self.goal == "time":
             evaluated = ingredients(layer) if mixed or layer.mixing else slots
-            return self.rates.charges(
-                self.graph, name, self._products[name] * slots / layer.slots, slots, evaluated
+            blends = (
+                not form.shared if mixed else bool(layer.mixing and len(layer.mixing.codes) > 1)
             )
+            count = self._products[name] * slots / layer.slots
+            return self.rates.charges(self.graph, name, count, slots, evaluated, blends)
         edges = layer.weight.size // layer.slots * slots * min(form.bits, layer.bits) / 8
         own = common = 0.0
         if isinstance(layer, Edges):

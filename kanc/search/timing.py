@@ -16,21 +16,24 @@ class Rates:
 
     function: float  # one term or base, of one input value
     feature: float  # storing one feature, or looking it up
+    blend: float  # one term's share of one combination, where each input has its own
     value: float  # one output value, with the norm and activation after it
 
     def charges(
-        self, graph: Graph, name: str, products: float, slots: int, evaluated: int
+        self, graph: Graph, name: str, products: float, slots: int, evaluated: int, own: bool
     ) -> Array:
         """[4]: the time of a layer's edges, of its inputs and of its outputs, and 0."""
         read = math.prod(graph.shapes[graph.by_name[name].inputs[0]])
-        inputs = read * (self.function * evaluated + self.feature * slots)
+        inputs = read * (
+            self.function * evaluated + (self.feature + own * self.blend * evaluated) * slots
+        )
         if isinstance(graph.layers[name], Edges):
             products, inputs = products * (1 + self.function), 0
         return np.array([products, inputs, self.value * math.prod(graph.shapes[name]), 0])
 
 
-_FLOAT = Rates(function=100, feature=20, value=60)  # in ONNX Runtime
-_INTEGER = Rates(function=0, feature=60, value=200)  # as C
+_FLOAT = Rates(function=100, feature=20, blend=20, value=60)  # in ONNX Runtime
+_INTEGER = Rates(function=0, feature=60, blend=0, value=200)  # as C
 
 
 def rates_for(integer: bool) -> Rates:
