@@ -27,13 +27,13 @@ class Rates:
         inputs = read * (
             self.function * evaluated + (self.feature + own * self.blend * evaluated) * slots
         )
-        if isinstance(graph.layers[name], Edges):
-            products, inputs = products * (1 + self.function), 0
+        if isinstance(graph.layers[name], Edges):  # they stay float
+            products, inputs = products * (1 + _FLOAT.function), 0
         return np.array([products, inputs, self.value * math.prod(graph.shapes[name]), 0])
 
 
-_FLOAT = Rates(function=100, feature=20, blend=20, value=60)  # in ONNX Runtime
-_INTEGER = Rates(function=0, feature=60, blend=0, value=200)  # as C
+_FLOAT = Rates(function=180, feature=40, blend=55, value=0)  # in ONNX Runtime
+_INTEGER = Rates(function=0, feature=150, blend=0, value=780)  # as C
 
 
 def rates_for(integer: bool) -> Rates:
