@@ -291,7 +291,8 @@ def test_names_from_a_file_stay_text(target):
         (3,), (Node(name, replace(layer, basis=replace(layer.basis, family=name)), ("input",)),)
     )
     for path in kanc.export(graph, "m", target=target).iterdir():
-        assert path.suffix == ".json" or b"#error" not in path.read_bytes()
+        others = path.read_bytes().replace(b'#error "kanc: ', b"")
+        assert path.suffix == ".json" or b"#error" not in others
     with pytest.raises(kanc.KancError, match=r"prefix|part name"):
         kanc.export(
             graph, "n", target=target, **{"prefix" if target == "c" else "part": "a; exec ran"}

@@ -107,7 +107,7 @@ def test_a_pt2_loads_with_torch_alone(digits):
 def test_a_wrong_artifact_is_not_kept(digits, monkeypatch):
     Path("m.onnx").write_text("earlier")
     wrong = to_onnx(kanc.compile(digits, "int2"))
-    monkeypatch.setattr("kanc.backends.onnx.model.to_onnx", lambda _: wrong)
+    monkeypatch.setattr("kanc.backends.onnx.model.to_onnx", lambda *_: wrong)
     with pytest.raises(kanc.KancError, match="differs from the reference interpreter"):
         kanc.export(digits, "m.onnx", force=True)
     assert [(p.name, p.read_text()) for p in Path().iterdir()] == [("m.onnx", "earlier")]

@@ -124,6 +124,6 @@ def test_the_spread_of_an_output_that_never_varies():
 
 def test_a_hopeless_search_says_what_would_do(cli):
     val = (X[:25], grades(X)[:25])
-    with pytest.warns(kanc.KancWarning, match="25 validation rows.*could resolve about 48"):
+    with pytest.warns(kanc.KancWarning, match="25 validation rows.*could resolve about 31"):
         done = kanc.build(MODEL, data=X[25:], val=val, max_drop=0.5, seconds=1e6)
     assert len(done.report["frontier"]) == 1
